@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .layout import FEWEST_DRAWS
-from .posterior import Posterior
+from .posterior import Draws
 from .read_jax import with_density
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #0c545b8c
@@ -31,7 +31,7 @@ _UNSETTLED = (
 )
 
 
-def read_emcee(sampler: Any, model: Any) -> Posterior:
+def read_emcee(sampler: Any, model: Any) -> Draws:
     """From a sampler or its backend. With no `model`, the sampler's own function serves."""
     if sampler.iteration < 2 * FEWEST_DRAWS:
         raise ValueError(f"the sampler has {sampler.iteration} steps, and needs {2 * FEWEST_DRAWS}")
@@ -55,7 +55,7 @@ def read_emcee(sampler: Any, model: Any) -> Posterior:
         level = function([point] if places else x[None])[0] if vectorized else function(point)
         return level[0] if isinstance(level, tuple | list) else level  # the rest are blobs
 
-    posterior = Posterior(
+    posterior = Draws(
         {name: draws[..., at] for name, at in (places or {"x": slice(None)}).items()},
         np.ascontiguousarray(draws),
         None,

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base.checks import Array, tolerating
 from .layout import FEWEST_DRAWS, LAYOUT, by_chain
-from .posterior import Evaluate, Posterior, joined
+from .posterior import Draws, Evaluate, joined
 
 # %% ../../nbs/library/draws/read_jax.ipynb #db1f3255
 def _precision(double: bool) -> Any:
@@ -50,7 +50,7 @@ def differentiated(log_density: Callable[..., Any], x: Array) -> tuple[Evaluate,
     return None
 
 
-def with_density(posterior: Posterior, log_density: Callable[..., Any]) -> Posterior:
+def with_density(posterior: Draws, log_density: Callable[..., Any]) -> Draws:
     """The posterior with ``log_density(x, t)``, and with its gradient if JAX can find it."""
     x = posterior.coordinates[0, 0]
     if found := differentiated(log_density, x):
@@ -88,7 +88,7 @@ def _splitter(arrays: Iterable[Any]) -> Callable[[Any], list[Any]]:
     return lambda x: [x[low:high].reshape(shape) for (low, high), shape in pieces]
 
 
-def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Posterior:
+def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Draws:
     """From unconstrained positions or BlackJAX's states, and the log density of a position."""
     if not callable(model) or hasattr(model, "free_RVs"):
         raise TypeError(
@@ -113,7 +113,7 @@ def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Posteri
         raise ValueError(f"as (chain, draw), the positions have the different shapes {shapes}")
     coordinates, split = joined(arrays.values(), shapes.pop()), _splitter(arrays.values())
     divergences = int(np.sum(getattr(info, "is_divergent", 0)))
-    posterior = Posterior(arrays, coordinates, None, levels=levels, divergences=divergences)
+    posterior = Draws(arrays, coordinates, None, levels=levels, divergences=divergences)
     return with_density(posterior, lambda x, t: model(rebuild(split(x))))
 
 # %% ../../nbs/library/draws/read_jax.ipynb #3c48712f
@@ -123,7 +123,7 @@ def _stored_levels(mcmc: Any, shape: tuple[int, int]) -> Array:
     return -np.asarray(mcmc.get_extra_fields(group_by_chain=True).get("potential_energy", levels))
 
 
-def read_numpyro(mcmc: Any, model: Any) -> Posterior:
+def read_numpyro(mcmc: Any, model: Any) -> Draws:
     """From an MCMC object that has run. `model`, if it is given, must be its own."""
     jax, numpyro, kernel = import_module("jax"), import_module("numpyro"), mcmc.sampler
     if mcmc.last_state is None or mcmc._states is None:
@@ -167,5 +167,5 @@ def read_numpyro(mcmc: Any, model: Any) -> Posterior:
         conditioned = numpyro.handlers.condition(model or own, given)
         return -numpyro.infer.util.potential_energy(conditioned, *call, point)
 
-    posterior = Posterior(variables, joined(arrays, shape), None, held=list(held))
+    posterior = Draws(variables, joined(arrays, shape), None, held=list(held))
     return with_density(replace(posterior, **known), log_density)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .layout import axis_labels
-from .posterior import Posterior, joined
+from .posterior import Draws, joined
 from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_pymc.ipynb #83cce055
@@ -47,7 +47,7 @@ def _unconstrained(model: Any, variables: Mapping[str, Any]) -> list[Any]:
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 # %% ../../nbs/library/draws/read_pymc.ipynb #bcc0d242
-def _with_model(posterior: Posterior, model: Any, shape: tuple[int, int]) -> Posterior:
+def _with_model(posterior: Draws, model: Any, shape: tuple[int, int]) -> Draws:
     values = _unconstrained(model, posterior.variables)
     inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
     wraps = [
@@ -88,7 +88,7 @@ def _arrays(group: Any) -> dict[str, Any]:
     }
 
 
-def read_arviz(fit: Any, model: Any) -> Posterior:
+def read_arviz(fit: Any, model: Any) -> Draws:
     """From an InferenceData or a DataTree, and a PyMC model."""
     if not (arrays := _arrays(fit.posterior)):
         raise ValueError("the fit's posterior has no variables with dimensions 'chain' and 'draw'")
@@ -97,7 +97,7 @@ def read_arviz(fit: Any, model: Any) -> Posterior:
         kept = {dim: first[dim].values for dim in ("chain", "draw")}
         stats = {name: a.sel(kept).values for name, a in _arrays(fit.sample_stats).items()}
     levels: Any = stats.get("lp", stats.get("logp"))
-    posterior = Posterior(
+    posterior = Draws(
         {name: array.values for name, array in arrays.items() if not name.endswith("__")},
         np.empty(0),
         None,
