@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import madcv_nb as mc
-from madcv_nb import ar, bounds, models  # noqa: F401  (makes them attributes of the package)
+from madcv_nb import ar, bounds, models, reference  # noqa: F401  (now attributes of the package)
 from madcv_nb.__main__ import make_parser
 
 RELEASED = Path(__file__).with_name("released.txt").read_text(encoding="utf-8").splitlines()
@@ -32,6 +32,11 @@ def test_released_calls_still_bind(line):
         assert old.kind is old.KEYWORD_ONLY or list(now).index(old.name) == place
         assert old.default is old.empty or new.default in (old.default, None)  # None: we choose
     assert all(new.default is not new.empty for new in now.values() if new.name not in then)
+
+
+def test_every_name_that_a_chapter_adds_to_the_reference_is_released():
+    names = {line.partition("(")[0] for line in RELEASED}
+    assert not {f"reference.{name}" for name in reference.__all__} - names
 
 
 def test_released_attributes_remain():

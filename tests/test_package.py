@@ -94,6 +94,10 @@ def test_imports_point_one_way():
     assert not [(a, b) for a in rank for b in IMPORTS[a] & rank.keys() if rank[b] > rank[a]]
 
 
+def test_the_reference_is_independent_of_the_library():
+    assert reached_from("reference") <= {"_features.orthonormal"}
+
+
 def test_the_papers_estimator_needs_no_model_selection():
     assert "_controls.regression_series" in IMPORTS["_fit.paper"]
     assert not reached_from("_fit.paper") & {"_fit.search", "_fit.solve", "_fit.catalogue"}
