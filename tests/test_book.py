@@ -7,6 +7,7 @@ import pytest
 
 from docs.publish import ROOT
 from docs.publish.cells import (
+    DIRECTIVE,
     EXERCISE,
     chapters,
     code,
@@ -45,6 +46,22 @@ def test_every_figure_has_a_caption_and_alt_text():
         if not directives(cell).keys() & {"hide", "sliders"}
         and not (directives(cell).get("fig-cap") and directives(cell).get("fig-alt"))
     ]
+
+
+def test_a_title_has_a_cell_of_its_own():
+    """nbdev keeps only the first cell's title, and a quoted line for the module's docstring."""
+    alone = re.compile(r"# .+(\n\n> .+)?")
+    assert not [path.name for path in CELLS if not alone.fullmatch(CELLS[path][0].source)]
+
+
+def test_a_caption_is_one_quoted_line_of_yaml():
+    """A backslash must be doubled, or YAML would read the start of \\theta as a tab."""
+    quoted = re.compile(r'"(?:[^"\\]|\\["\\])+"')
+    for path in CELLS:
+        for cell in code_cells(path):
+            found = [pair for pair in DIRECTIVE.findall(cell.source) if pair[0].startswith("fig-")]
+            assert len(dict(found)) == len(found), (path.name, found)
+            assert all(quoted.fullmatch(text) for _, text in found), (path.name, found)
 
 
 def test_no_cell_mixes_imports_with_other_code():

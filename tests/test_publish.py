@@ -38,14 +38,15 @@ Prose after the theorem.
 def chapter():
     figure = new_output("display_data", {"image/png": "AAAA"})
     return [
-        new_markdown_cell("# 3. Sums\n\nWe add. Does it help?"),
+        new_markdown_cell("# 3. Sums"),
+        new_markdown_cell("We add. Does it help?"),
         new_code_cell("#| default_exp _base.sums"),
         new_code_cell("#| export\ndef plumbing(): ..."),
         new_code_cell("#| export\n#| code-fold: show\ndef subject(): ..."),
         new_code_cell("#| hide\nassert hidden"),
         new_markdown_cell(LESSON),
         new_code_cell(
-            "#| fig-cap: It rises:\n#| fig-cap: see (3.1).\n#| fig-alt: A line.\nplot()",
+            '#| fig-cap: "It rises: see (3.1)."\n#| fig-alt: "A line."\nplot()',
             outputs=[figure],
         ),
         new_code_cell("#| sliders\ninteract(plot)"),

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 import nbformat
+import yaml
 from markdown_it import MarkdownIt
 from mdit_py_plugins.dollarmath import dollarmath_plugin
 from nbformat.v4 import new_markdown_cell
@@ -50,11 +51,9 @@ def blocks(text):
 
 
 def directives(cell):
-    """A code cell's directives. One that is repeated goes on where it left off."""
-    found = {}
-    for name, value in DIRECTIVE.findall(cell.source) if cell.cell_type == "code" else []:
-        found[name] = f"{found.get(name, '')} {value}".strip()
-    return found
+    """A code cell's directives, as text. A caption is quoted, as Quarto's YAML wants it."""
+    found = DIRECTIVE.findall(cell.source) if cell.cell_type == "code" else []
+    return {name: yaml.safe_load(text) if text.startswith('"') else text for name, text in found}
 
 
 def code(cell):

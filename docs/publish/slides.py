@@ -178,7 +178,7 @@ def packed(items):
 
 def chapter_slides(cells, chosen=()):
     """A title slide, and then the chosen sections, or else all of them."""
-    heading, opening, *_ = passages(cells[0].source)
+    heading, opening, *_ = passages(f"{cells[0].source}\n\n{cells[1].source}")
     name = heading.text.removeprefix("# ")
     question = render("".join(opening.text.rpartition("?")[:2]))  # the opening, up to its question
     yield f'<section class="title"><h1>{render(name, True)}</h1>{question}</section>'
