@@ -23,7 +23,7 @@ extensions = [
     "docs.publish.site",
 ]
 root_doc = "nbs/index"
-include_patterns = ["nbs/**.ipynb", "docs/*.md", "docs/*.rst", "README.md", "CONTRIBUTING.md"]
+include_patterns = ["nbs/**.ipynb", "docs/*.md", "docs/**.rst", "README.md", "CONTRIBUTING.md"]
 exclude_patterns = [".*", "**/.ipynb_checkpoints", "docs/_build"]
 
 nb_execution_mode = "off"  # notebooks are committed with their outputs, and the tests run them

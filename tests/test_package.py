@@ -70,6 +70,16 @@ def test_everything_public_has_a_doctest():
     ]
 
 
+def test_each_option_is_described_where_it_is_offered():
+    """A reader who looks up one function should not be sent on to another."""
+    for name, value in public_objects():
+        assert not re.search(r"\bAs for `|are those of `", value.__doc__), name
+        if name.count(".") == 1 and "Parameters\n" in value.__doc__:
+            heads = re.findall(r"^\w[\w, ]*(?= :|$)", inspect.getdoc(value), re.MULTILINE)
+            described = set(", ".join(heads).split(", "))
+            assert not inspect.signature(value).parameters.keys() - described, name
+
+
 def test_import_is_light(tmp_path):
     loaded = set(run_python("import sys, madcv_nb; print(*sys.modules)", tmp_path).split())
     assert "madcv_nb" in loaded
@@ -138,7 +148,7 @@ def test_metadata_agrees_with_settings():
 
 
 def test_api_reference_is_complete():
-    page = (ROOT / "docs/api.rst").read_text(encoding="utf-8")
+    page = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/api/*.rst"))
     listed = set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", page, re.MULTILINE))
     submodules = {f"madcv_nb.{name}" for name in SOURCES if name[0] != "_"}
     assert not {*importlib.import_module("madcv_nb").__all__, *submodules} - listed

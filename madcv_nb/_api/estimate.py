@@ -176,7 +176,6 @@ def _estimate(
 class ControlVariate(Frozen):
     """A fitted control variate, made by `fit`, to use on any number of fresh runs.
 
-
     It pickles, lambdas included, so that it can be sent to another process. That is for transport
     only: a pickle need not load in another version.
 
@@ -218,9 +217,31 @@ class ControlVariate(Frozen):
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Estimate:
-        """Estimate the mean of f on fresh chains. The parameters are those of `estimate`.
+        """Estimate the mean of f on fresh chains.
 
-        With ``burn_in=None``, the fit's burn-in is used, or a new one is chosen for a new `x0`.
+        Parameters
+        ----------
+        x0 : array_like
+            The first state of every chain, shaped like the fit's.
+        n : int, optional
+            Steps per chain, after burn-in: 100,000 by default. With `tol`, it is a cap.
+        tol : float or array_like, optional
+            Run until the 95% interval's half-width is at most this, or this for each component.
+            The fit stays as it is.
+        chains : int, optional
+            The number of independent chains: 4 by default, or more for a long run to a tolerance.
+        starts : array_like, optional
+            One start for each chain. It sets `chains`, and chains that disagree give a warning.
+        burn_in : int, optional
+            Steps to discard. By default the fit's, or a new choice for a new `x0`.
+        rng : None, int or numpy.random.Generator
+            A seed gives the same bits at any `workers` and on any `executor`.
+        workers : int, optional
+            Threads over which to spread the chains. By default, one for each core.
+        executor : concurrent.futures.Executor, optional
+            Runs the chains in place of the threads, one task each.
+        progress : bool, optional
+            Whether to show a progress bar. By default, one appears after two seconds.
 
         Examples
         --------
@@ -315,7 +336,7 @@ def fit(
     degree : int, optional
         The total degree of the polynomials of the state. Martingale terms count the degree in
         the noise too, unless `order` is given. Left out, the default method chooses
-        among polynomials, steps, bumps and waves on held-out steps.
+        among polynomials, sigmoids, bumps and waves on held-out steps.
     order : int or tuple of int, optional
         The paper's K: a bound on the total degree in the noise or, for "regression", a tuple
         with a bound for each coordinate (a Metropolis chain's uniform comes last).
@@ -401,10 +422,29 @@ def estimate(
         and chains that disagree give a warning. The step and burn-in are still chosen from `x0`.
     rng : None, int or numpy.random.Generator
         A seed gives the same bits at any `workers` and on any `executor`.
+    method : {"poisson", "regression", "plain"}
+        The default fits the Poisson equation. "regression" is the estimator of Belomestny,
+        Moulines and Samsonov. "plain" uses no control variate.
     training : int, optional
-        Training steps: the `n` of `fit`.
-    method, degree, order, lags, basis, truncate, burn_in
-        As for `fit`.
+        Training steps, after burn-in. This and each option up to `burn_in` is chosen for you if
+        it is left out.
+    degree : int, optional
+        The total degree of the polynomials of the state. Martingale terms count the degree in
+        the noise too, unless `order` is given. Left out, the default method chooses
+        among polynomials, sigmoids, bumps and waves on held-out steps.
+    order : int or tuple of int, optional
+        The paper's K: a bound on the total degree in the noise or, for "regression", a tuple
+        with a bound for each coordinate (a Metropolis chain's uniform comes last).
+        The default method keeps all orders on `Diffusion` and `ULA`, unless `basis` is given.
+    lags : int, optional
+        The paper's n0, for "regression": how many steps a draw's effect is followed.
+    basis : callable or list of callables, optional
+        Your own functions of the state, each giving a number or a vector, in place of
+        polynomials. A constant is added.
+    truncate : float, optional
+        For "regression": clip every fitted predictor to this size. The cost then grows with `lags`.
+    burn_in : int, optional
+        Steps to discard at the start of each chain.
     workers : int, optional
         Threads over which to spread the chains. By default, one for each core.
     executor : concurrent.futures.Executor, optional

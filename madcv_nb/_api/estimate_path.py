@@ -175,11 +175,12 @@ def estimate_path(
         step, the Euler scheme that made the states, and the estimate is for that chain's mean. A
         path whose implied noise is not standard normal, such as a thinned one, is then refused.
     f : callable
-        As for `estimate`.
+        ``f(x)``, a number or an array, of one state.
     states : array_like or xarray object
         With shape (draw, d) or (chain, draw, d); or (draw,), where the callbacks take a float.
     degree : int, optional
-        As for `fit`.
+        The total degree of the polynomials in the control variate. Left out, the features and
+        their degree are chosen on held-out steps.
 
     Returns
     -------

@@ -174,8 +174,12 @@ def expectation(
 
     Parameters
     ----------
-    chain, f, x0, rng
-        As for `estimate`.
+    chain : Diffusion, ULA, MALA, RWM, Chain or Jumps
+    f : callable
+        ``f(x)``, a number or an array, taken at the end of each path. A further parameter named
+        ``t`` gets the time.
+    x0 : array_like
+        The first state of every path, a number or an array.
     steps : int or list of int, optional
         The horizon of a chain that has a step. The error bar excludes that step's bias.
     paths : int, optional
@@ -194,8 +198,14 @@ def expectation(
         f. With `time`, a path also stops where it crosses between steps, and f is taken on the
         boundary. That is far quicker if `until` is made of comparisons that can be traced.
         On `Jumps` it is checked at each event, and cannot read the time.
-    workers, executor, progress
-        As for `estimate`. Groups of paths are the tasks.
+    rng : None, int or numpy.random.Generator
+        A seed gives the same bits at any `workers` and on any `executor`.
+    workers : int, optional
+        Threads over which to spread the paths. By default, one for each core.
+    executor : concurrent.futures.Executor, optional
+        Runs groups of paths in place of the threads, one task each.
+    progress : bool, optional
+        Whether to show a progress bar. By default, one appears after two seconds.
 
     Returns
     -------

@@ -48,12 +48,21 @@ def extrapolate(
     ----------
     chain : Diffusion or ULA
         With a constant step, which each further level halves.
-    f, x0, chains, degree, rng
-        As for `estimate`.
+    f : callable
+        ``f(x)``, a number or an array.
+    x0 : array_like
+        The first state of every chain, a number or an array.
     n : int
         Steps per chain at the first level, at least 128. Each further level doubles them.
     levels : int
-        From 2 to 6.
+        How many step sizes to run, from 2 to 6.
+    chains : int
+        The number of independent chains at each level.
+    degree : int, optional
+        The total degree of the polynomials in the control variate. Left out, the features and
+        their degree are chosen on held-out steps.
+    rng : None, int or numpy.random.Generator
+        Each level gets streams of its own from it.
 
     Returns
     -------

@@ -119,7 +119,9 @@ class ULA(EulerChain):
     grad_log_density : callable
         ``grad_log_density(x, *args)``, the gradient of the target's log density.
     step : float or callable, optional
-        As for `Diffusion`.
+        Leave it out to get the mean under the target itself, with what bias is left in the error
+        bar. With a number, the mean is that of the chain. A function gives the step from its
+        number 1, 2, ..., and weights the averages.
     preconditioner : array_like, optional
         The covariance matrix C, or its diagonal. Its square root is the Cholesky factor.
     args : tuple

@@ -193,8 +193,10 @@ class MALA(MetropolisChain):
     step : float, optional
         The step size. If it is left out, a warm-up tunes it, and the preconditioner too unless one
         is given. Both are then frozen.
-    preconditioner, args
-        As for `ULA`.
+    preconditioner : array_like, optional
+        The covariance matrix C that shapes the proposals, or its diagonal.
+    args : tuple
+        Passed to `log_density` and `grad_log_density`.
 
     Examples
     --------
@@ -241,8 +243,10 @@ class RWM(MetropolisChain):
     grad_log_density : callable, optional
         The sampler does not use it, but it makes the control variate cheaper, above all in many
         dimensions.
-    preconditioner, args
-        As for `ULA`.
+    preconditioner : array_like, optional
+        The covariance matrix C that shapes the proposals, or its diagonal.
+    args : tuple
+        Passed to `log_density` and `grad_log_density`.
 
     Examples
     --------
