@@ -37,6 +37,10 @@ class Draws:
     ensemble: bool = False  # whether the chains are many short walkers
     choices: Mapping[str, Any] = field(default_factory=dict)
     doubts: Sequence[str] = ()
+    # Two aids to finding a normal block. Each takes a row for each point, holds what is held as at
+    # the first draw, and may fail. One is a quicker `evaluate`, and one gives derived variables.
+    evaluate_rows: Callable[[Array], Any] | None = None
+    derive: Callable[[Array], Mapping[str, Any]] | None = None
 
 
 def joined(arrays: Iterable[Any], shape: Sequence[int]) -> Array:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from itertools import pairwise
 from typing import Any
@@ -60,17 +61,32 @@ def _with_model(posterior: Draws, model: Any, shape: tuple[int, int]) -> Draws:
     compiled = model.compile_fn(outputs, inputs=inputs, point_fn=False, on_unused_input="ignore")
     edges = np.cumsum([0, *(values[i][0].size for i in free)])
 
-    def evaluate(x: Array, t: int) -> tuple[Any, Any]:
+    def arguments(x: Array, t: int) -> Any:
         point = [column[t] for column in values]
         for i, (low, high) in zip(free, pairwise(edges), strict=True):
             point[i] = x[low:high].reshape(point[i].shape).astype(inputs[i].dtype)
-        level, *gradient = compiled(*map(np.asarray, point))
+        return map(np.asarray, point)
+
+    def evaluate(x: Array, t: int) -> tuple[Any, Any]:
+        level, *gradient = compiled(*arguments(x, t))
         return level, gradient[0] if gradient else None
+
+    kept = {v.name: v for v in model.deterministics if v.name in posterior.variables}
+
+    @cache
+    def deterministics() -> Any:
+        graphs = model.replace_rvs_by_values(list(kept.values()))
+        return model.compile_fn(graphs, inputs=inputs, point_fn=False, on_unused_input="ignore")
+
+    def derive(rows: Array) -> dict[str, Any]:
+        columns = zip(*(deterministics()(*arguments(x, 0)) for x in rows), strict=True)
+        return dict(zip(kept, map(np.array, columns), strict=True))
 
     return replace(
         posterior,
         coordinates=joined((values[i] for i in free), shape),
         evaluate=evaluate,
+        derive=derive if kept else None,
         single=any(inputs[i].dtype == "float32" for i in free),
         held=[rv.name for i, rv in enumerate(model.free_RVs) if i not in free],
     )
