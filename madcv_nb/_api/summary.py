@@ -93,12 +93,14 @@ def _chosen(posterior: Draws, var_names: Any) -> list[str]:
     if not isinstance(var_names, Iterable):
         raise TypeError(f"var_names must be a name or a list of names; got {var_names!r:.80}")
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    if unknown := [name for name in names if name not in posterior.variables]:
+    out = [name for name in names if str(name)[:1] == "~" and name[1:] in posterior.variables]
+    if unknown := [name for name in names if name not in (*posterior.variables, *out)]:
         raise ValueError(
             f"var_names has {unknown}, but the fit's variables are "
             + listed(list(posterior.variables), 20)
         )
-    return names
+    kept = [name for name in names if name not in out] or (list(posterior.variables) if out else [])
+    return [name for name in kept if f"~{name}" not in out]
 
 # %% ../../nbs/library/api/summary.ipynb #ff91687b
 _HELD = "Discrete or circular: only its link with the other parameters is corrected."
@@ -138,17 +140,21 @@ def summary(fit: Any, model: Any = None, *, var_names: str | Iterable[str] | Non
     fit
         One of:
 
-        - an InferenceData or DataTree, from PyMC or nutpie;
+        - an InferenceData or DataTree, or its ``posterior``, from PyMC, nutpie, Bambi or NumPyro;
+        - a CmdStanPy fit;
         - a NumPyro ``MCMC`` object that has run;
         - an emcee sampler, whose burn-in is found and discarded;
         - BlackJAX's positions, states, or pair of states and information, after the warm-up.
           Positions are an array or a tree of arrays, with the axes (chain, draw, ...) or
           (draw, ...).
     model : optional
-        The ``pymc.Model``, or the log density of one position. NumPyro and emcee know their own,
-        and so does a nutpie trace that stores its unconstrained draws and gradients.
+        The ``pymc.Model`` or ``bambi.Model``; the log density of one position; for Stan, the pair
+        ``(CmdStanModel, data)``; or, for NumPyro's draws in ArviZ's layout, the model as a function
+        of no arguments. An ``MCMC`` object and emcee know their own. A nutpie or Stan fit that
+        stored its unconstrained draws and gradients needs none.
     var_names : str or list of str, optional
-        The variables to report. By default all are, deterministic ones included.
+        The variables to report. By default all are, deterministic ones included. As in ArviZ,
+        ``"~y"`` leaves ``y`` out.
 
     Returns
     -------
@@ -179,7 +185,7 @@ def summary(fit: Any, model: Any = None, *, var_names: str | Iterable[str] | Non
     values = watched.values[..., live]
     r_hats = np.concatenate([[], *(r_hat(values[..., part]) for part in _parts(values))])
     general = sampler_doubts(posterior, r_hats, [watched.names[j] for j in live])
-    general += worded(outcome.doubts) if outcome else ()
+    general += worded(outcome.doubts, _ROWS) if outcome else ()
     issued([*general, *worded(itertools.chain(*doubts), _ROWS, rows.names)])
     texts = [
         " ".join([*general, *worded(own, _ROWS), *[_HELD] * (owner in posterior.held)])
