@@ -5,7 +5,7 @@ import pytest
 
 import madcv_nb as mc
 from madcv_nb import models
-from madcv_nb._paper.measuring import gains, typical
+from madcv_nb._paper.measuring import gains
 
 pytestmark = pytest.mark.slow
 
@@ -23,10 +23,12 @@ AR = mc.Diffusion(lambda x: -x, step=0.1)
     ],
 )
 def test_the_papers_models(model, function, training, target):
+    """A VRF across 100 chains is uncertain by 20%, so it must clear the target by four errors."""
     chain, x0, functions = model()
-    fits = [mc.fit(chain, functions[function], x0, training, rng=seed) for seed in range(5)]
-    results = [cv.estimate(x0, 5000, chains=100, rng=seed) for seed, cv in enumerate(fits)]
-    assert typical(gains(results)) >= target
+    fitted = mc.fit(chain, functions[function], x0, training, rng=0)
+    result = fitted.estimate(x0, 5000, chains=100, rng=0)
+    assert gains([result])[0] >= target * np.exp(4 * 0.2)
+    assert abs(result.value - result.plain.value) < 4 * result.plain.standard_error
 
 
 def test_the_ring_in_a_hundred_dimensions():

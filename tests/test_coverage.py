@@ -17,18 +17,20 @@ RUNS = 40  # for each case; a fit takes a tenth of a second
 MOST = stats.binom.ppf(1 - 1e-4, RUNS, 0.05) / RUNS
 
 
-@pytest.mark.parametrize("chains", [1, 4])
-def test_the_default_covers(chains):
-    """Each case by itself, and then all of them together, which is the sharper test."""
-    names, misses = ["indicator", "cos 2x", "exp x", "CIR near zero, exact", "queue"], 0
-    warned = []
-    for *problem, truth in map(ZOO.get, names):
-        run = partial(mc.estimate, *problem, 20_000 // chains, chains=chains, workers=1)
-        record = repeat(lambda seed, run=run: run(rng=seed), truth, range(RUNS))
+def test_the_default_covers():
+    """Each case alone, and then all together, which is sharper. Half the runs have one chain."""
+    names = ["indicator", "cos 2x", "exp x", "CIR near zero, exact", "queue"]
+
+    def run(problem, seed):
+        chains = 4 if seed % 2 else 1
+        return mc.estimate(*problem, 20_000 // chains, chains=chains, workers=1, rng=seed)
+
+    records = [repeat(partial(run, ZOO[name][:3]), ZOO[name].truth, range(RUNS)) for name in names]
+    for record in records:
         assert 1 - record.covered <= MOST and record.warned <= MOST and record.gain > 1 / 1.2
-        warned.append(record.warned)
-        misses += round(RUNS * (1 - record.covered))
-    assert misses <= stats.binom.ppf(1 - 1e-4, RUNS * len(names), 0.05) and np.mean(warned) <= 0.05
+    misses = sum(round(RUNS * (1 - record.covered)) for record in records)
+    assert misses <= stats.binom.ppf(1 - 1e-4, RUNS * len(names), 0.05)
+    assert np.mean([record.warned for record in records]) <= 0.05
 
 
 @pytest.mark.parametrize("name", ["heavy tails", "heavy tails, bounded f", "cos 20x"])

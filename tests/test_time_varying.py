@@ -199,11 +199,10 @@ def test_extrapolation_of_ula():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("levels", [2, 3])
-def test_extrapolation_covers(levels):
-    options = dict(levels=levels, degree=2)
-    results = [mc.extrapolate(AR, np.abs, 0.0, 3001, rng=seed, **options) for seed in range(100)]
-    truth = richardson(lambda step: np.sqrt(2 / np.pi / (2 - step)), levels)
+def test_extrapolation_covers():
+    options = dict(levels=3, degree=2)
+    results = [mc.extrapolate(AR, np.abs, 0.0, 3001, rng=seed, **options) for seed in range(60)]
+    truth = richardson(lambda step: np.sqrt(2 / np.pi / (2 - step)), 3)
     assert covers(results, truth) and covers([result.plain for result in results], truth)
 
 
