@@ -5,10 +5,13 @@ import pytest
 from scipy import integrate, special, stats
 
 import madcv_nb as mc
-from madcv_nb._chains.base import bind, tuned
+from madcv_nb._chains.base import bind, tuned, with_step
 from madcv_nb._chains.schemes import edge_step
+from madcv_nb._chains.stepless import slides_of, with_slides
+from madcv_nb._run.walker import Walker
 
 pytestmark = pytest.mark.filterwarnings("error")
+KEY = np.ones(1, np.uint64)
 
 
 def root(x):
@@ -81,22 +84,77 @@ def test_the_step_at_an_edge_is_a_noncentral_chi_square(shape, centrality):
     assert stats.kstest(draws, law.cdf).pvalue > 1e-4
 
 
+def untraced(drift):
+    """The same function, with a loop whose length depends on the state."""
+
+    def looping(x):
+        left = min(abs(x[0]), 3.0)
+        while left > 1e-3:
+            left /= 1.01
+        return drift(x) + 0 * left
+
+    return looping
+
+
+def stiff(x):
+    return 8 * (x[::-1] - x) * (1 + (x[0] - x[1]) ** 2)
+
+
+def swirl(x):
+    return -np.sin(x) - x[::-1] / 2 - x
+
+
 @pytest.mark.parametrize(
     ("scheme", "drift", "sigma"),
     [
-        ("Heun", lambda x: -np.sin(x) - x[::-1] / 2 - x, [[1.0], [0.5]]),
+        ("Heun", swirl, [[1.0], [0.5]]),
+        ("Heun", untraced(swirl), [[1.0], [0.5]]),
+        ("Leimkuhler-Matthews", stiff, 1.0),
+        ("Leimkuhler-Matthews", untraced(stiff), 1.0),
         ("Verlet", lambda s: [s[1], -(s[0] ** 3) - s[1]], [0.0, 1.0]),
         ("inside the edges", lambda x: 1 - x, lambda x: np.sqrt(x)[:, None] * [[1, 0], [0.6, 0.8]]),
     ],
 )
-def test_vector_code_takes_the_same_steps_as_python(scheme, drift, sigma):
-    rng = np.random.default_rng(0)
-    transition = bind(*tuned(mc.Diffusion(drift, sigma), np.ones(2), rng))
+def test_compiled_code_takes_the_same_steps_as_python(scheme, drift, sigma):
+    rng, sde = np.random.default_rng(0), mc.Diffusion(drift, sigma)
+    chain = tuned(sde, np.ones(2), rng)[0]
+    slides = slides_of(bind(chain, np.ones(2)), np.diff, rng)
+    transition = bind(with_slides(chain, slides), np.ones(2))
     transition.source(rng)(noise := np.empty((50, len(transition.laws))))
-    block = transition.move(rng.exponential(size=(50, 2)), noise, "A test")
+    block = transition.follow(rng.random((5, 2)), noise, "A test")
     compiled = block["end"].copy()
     assert transition.offers.scheme.name == scheme and transition.run(False, (), block, False) == 50
-    np.testing.assert_allclose(block["end"], compiled, rtol=1e-10)
+    assert (transition.callbacks[0].mode == "numba") == (drift.__name__ == "looping")
+    assert len(slides) == (scheme == "Leimkuhler-Matthews")
+    np.testing.assert_allclose(block["end"], compiled, rtol=1e-9)
+
+
+def test_a_drift_that_stays_in_python_is_of_the_second_order():
+    calls = []
+    sde = mc.Diffusion(lambda x: calls.append(None) or -x)
+    heun = bind(
+        with_step(tuned(sde, np.array(0.0), np.random.default_rng(0))[0], 0.5), np.array(0.0)
+    )
+    end = heun.move(np.ones((1, 1)), np.zeros((1, 1)), "A test")["end"]
+    assert heun.callbacks[0].mode == "python" and end == 1 - 0.5 + 0.5**2 / 2
+
+
+def test_a_stiff_linear_field_has_its_exact_variance_at_any_step_and_in_any_blocks():
+    def heat(u):
+        return 10 * (np.roll(u, 1) + np.roll(u, -1) - 2 * u) - u
+
+    rng = np.random.default_rng(0)
+    chain = with_step(tuned(mc.Diffusion(heat), np.zeros(8), rng)[0], 0.04)  # unstable at 0.049
+    whole, cut = (
+        np.vstack(
+            [b["end"].copy() for b in Walker(bind(chain, np.zeros(8)), KEY, "").blocks(n, size)]
+        )
+        for n, size in ((200_000, None), (100, 7))
+    )
+    rates = 21 - 20 * np.cos(np.pi * np.arange(8) / 4)
+    means = (whole**2).reshape(100, -1).mean(axis=1)
+    assert abs(means.mean() - np.mean(0.5 / rates)) < 4 * stats.sem(means)
+    assert np.array_equal(whole[:100], cut)
 
 
 def test_a_free_centre_of_mass_costs_nothing():

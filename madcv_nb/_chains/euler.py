@@ -22,7 +22,8 @@ from madcv_nb._chains.base import (
     with_root,
 )
 from .euler_step import flat_shape
-from .stepless import choose_scheme, transition_for
+from .own_law import transition_for
+from .stepless import choose_scheme
 from .transition import Scheme, Transition
 
 # %% ../../nbs/library/chains/euler.ipynb #f34034f5

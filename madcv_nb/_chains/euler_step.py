@@ -105,7 +105,8 @@ class EulerTransition(Transition):
         drift, normal = self.callbacks[0].map(states), self.normal
         sigma = self.callbacks[1].map(states) if normal.varying else normal.sigma.reshape(1, -1)
         shape = (self.d, -1) if normal.sigma.ndim == 2 else (-1, 1)
-        drift = drift @ self.metric if self.metric.ndim == 2 else drift * self.metric
+        if (self.metric != 1).any():
+            drift = drift @ self.metric if self.metric.ndim == 2 else drift * self.metric
         return drift, sigma.reshape(len(sigma), *shape)
 
     def own_noise(self, noise: Array) -> Array:

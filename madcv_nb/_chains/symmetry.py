@@ -21,12 +21,11 @@ class Slide(NamedTuple):
 
 
 def pinned(slides: Sequence[Slide], rows: Any) -> Any:
-    """States or their moves, along the first axis, slid until every pivot is zero."""
-    rows = rows.copy()
+    """States or their moves, along the first axis, slid in place until every pivot is zero."""
     for pivot, direction in slides:
         amount = rows[pivot] + 0.0
         for i in np.flatnonzero(direction):
-            rows[i] = rows[i] - direction[i] * amount
+            rows[i] -= amount if direction[i] == 1 else direction[i] * amount
     return rows
 
 # %% ../../nbs/library/chains/symmetry.ipynb #ce9219c9

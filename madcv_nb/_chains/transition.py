@@ -75,6 +75,9 @@ class Scheme:
     """How an SDE with no step is run."""
 
     name: str = "Euler"
+    order: int = 1  # of its bias
+    coarsest: float = 0.5  # the coarseness of its longest step; at about 2 it is unstable
+    training: int = 4  # the multiple of the step to train at
     positions: Any = None  # Verlet's, as a mask
     edges: Any = None  # (lower and upper, coordinate)
     slides: Sequence[Any] = ()  # directions along which the state is pinned
@@ -83,18 +86,9 @@ class Scheme:
     measured_at: float = 1.0  # the step for which that was set; longer ones get more
 
     @property
-    def order(self) -> int:
-        return 2 if self.name in ("Heun", "Verlet") else 1
-
-    @property
     def levels(self) -> tuple[int, ...]:
         """The multiples of the step from which we extrapolate."""
         return (1, 2, 4) if self.order == 2 else (1, 4, 16)
-
-    @property
-    def training(self) -> int:
-        """The multiple to train at. Euler's long steps stray further, and Heun's less far."""
-        return 1 if self.order == 2 else 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +133,7 @@ class Transition(ABC):
     advice = "Try a smaller step."
     offers: Offers
     schedule: Evaluator | None = None  # the step, if it is a function; averages are then weighted
+    remembers = False  # whether a step reads the noise of the one before, as the column "earlier"
     optional: tuple[str, ...] = ()  # columns that cost extra, and that a block may leave out
 
     def __init__(self, chain: Any, x0: Array) -> None:

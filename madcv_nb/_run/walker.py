@@ -69,9 +69,11 @@ class Walker:
         make = partial(laid_out, transition.formula)
         self.arrays = {
             name: make(self.room * chains, size)
-            for name, size in {"noise": len(transition.laws), **transition.widths}.items()
+            for name, size in transition.widths.items()
             if reads is None or name in reads or name not in transition.optional
         }
+        self.noise = make((self.room + 1) * chains, len(transition.laws))
+        self.last_noise = np.zeros_like(self.noise[:chains]) if transition.remembers else None
         self.states = make((self.room + 1) * chains, transition.d)
         self.here = self.states[:chains]
         self.here[:] = transition.x0.ravel() if starts is None else starts
@@ -82,8 +84,11 @@ class Walker:
         self.states[:chains] = self.here
         arrays = {name: array[:rows] for name, array in self.arrays.items()}
         arrays |= {"start": self.states[:rows], "end": self.states[chains : rows + chains]}
+        if self.last_noise is not None:
+            self.noise[:chains], arrays["earlier"] = self.last_noise, self.noise[:rows]
+            self.last_noise = self.noise[rows : rows + chains]
+        self.fill(arrays.setdefault("noise", self.noise[chains : rows + chains]))
         block = Block(arrays, self.recipes, self.position * chains, chains)
-        self.fill(block["noise"])
         pace = min(self.pace, *(each.pace for each in self.evaluators))  # one may have fallen back
         if rows <= pace:
             self.transition.advance(block, *self.who)
