@@ -205,6 +205,44 @@ def test_a_stopped_path_keeps_its_time_on_any_executor():
     assert np.array_equal(here.value, there.value) and here.choices["never_stopped"] == 0
 
 
+SLOW = mc.Jumps([1], lambda x: 0.5 * (x == 0))
+WATCHED = {  # when each stops, and the mean time of that, which is at most 4
+    "a date": (lambda x, t: t >= 0.3, 0.3),
+    "between events": (lambda x, t: t > 3 - 2 * x, 1 + 2 * (np.exp(-0.5) - np.exp(-1.5))),
+    "a moment": (lambda x, t: x == 0 and 1 < t < 1.000001, 4 - 3 * np.exp(-0.5)),
+}
+
+
+@pytest.mark.parametrize(("until", "truth"), WATCHED.values(), ids=WATCHED)
+def test_until_may_read_the_time(until, truth):
+    result = mc.expectation(SLOW, lambda x, t: t, 0, time=4, until=until, paths=3000, rng=0)
+    assert abs(result.value - truth) <= 4 * result.standard_error + 1e-15
+
+
+def test_a_basis_may_read_the_time():
+    def basis(x, t):
+        return [x * np.sin(t), x * np.cos(t), np.sin(2 * t), np.cos(2 * t), np.sin(t), np.cos(t)]
+
+    close(mc.estimate(SEASONS, lambda x, t: x * np.sin(t), 5, 20_000, basis=basis, rng=0), 1, 3)
+
+
+def test_a_ring_of_counts_gets_tied_monomials():
+    """Each count is born at the rate 3, and each of its members moves on or dies at the rate 1."""
+    eye = np.eye(8)
+    changes = np.vstack([eye, -eye, np.roll(eye, 1, 1) - eye])
+    ring = mc.Jumps(changes, lambda x: np.concatenate([np.full(8, 3.0), x, x]))
+    result = mc.estimate(ring, lambda x: x @ x, np.full(8, 3), 10_000, rng=0)
+    close(result, 8 * 12, 1e10)
+    assert result.choices["features"] == "tied monomials"
+
+
+def test_a_process_with_few_states_is_exact():
+    rates, values = 1 + np.sin(np.arange(24.0) ** 2) ** 2, np.cos(np.arange(24.0) ** 3)
+    cycle = mc.Jumps([1, -23], lambda x: rates[int(x)] * np.array([x < 23, x == 23]))
+    result = mc.estimate(cycle, lambda x: values[int(x)], 0, 10_000, rng=0)
+    close(result, np.average(values, weights=1 / rates), 1e15)
+
+
 def test_a_horizon_in_python():
     calls = []
     decay = mc.Jumps([-1], lambda x: calls.append(1) or x)
@@ -219,7 +257,6 @@ def test_a_horizon_in_python():
         ({"steps": 9}, ValueError, "give time"),
         ({"time": [2, 1]}, ValueError, "rising list"),
         ({"time": [-1, 1]}, ValueError, "positive"),
-        ({"time": 1, "until": lambda x, t: t > x}, ValueError, "cannot read t"),
         ({"time": 9, "until": lambda x: 2 * (x > 3)}, ValueError, "True or False"),
     ],
 )

@@ -26,7 +26,7 @@ from madcv_nb._base.checks import (
 from .._base.limits import check_memory
 from .._base.seeds import Seed, streams
 from .._base.threads import one_thread
-from .._chains.adapters import at_time_zero, time_place
+from .._chains.adapters import at_time_zero
 from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clock, with_step
 from .._compile.face import warn_if_slow
 from .._fit.tolerance import to_tolerance
@@ -115,11 +115,6 @@ def _horizon(
     if has_events(chain):
         if time is None:
             raise ValueError("the horizon of Jumps is a time, and not a number of steps; give time")
-        if time_place(until, 1) is not None:
-            raise ValueError(
-                "until cannot read t on Jumps, since it is checked only at events. Give a "
-                "deadline as time"
-            )
         horizon = Horizon(chain, f, start, 1, stopping, _rising("time", time, positive))
         warn_if_slow(horizon.callbacks)
         return horizon
@@ -148,7 +143,7 @@ def _horizon(
     if horizon.steps > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING * width)):
         raise ValueError(f"steps={horizon.steps:,} is above this chain's limit of {most:,}")
     warn_if_slow(horizon.callbacks)
-    return horizon if time is None else coarsest_level(horizon, last)
+    return horizon if time is None else coarsest_level(horizon)
 
 
 def expectation(
@@ -174,12 +169,8 @@ def expectation(
 
     Parameters
     ----------
-    chain : Diffusion, ULA, MALA, RWM, Chain or Jumps
-    f : callable
-        ``f(x)``, a number or an array, taken at the end of each path. A further parameter named
-        ``t`` gets the time.
-    x0 : array_like
-        The first state of every path, a number or an array.
+    chain, f, x0, rng
+        As for `estimate`.
     steps : int or list of int, optional
         The horizon of a chain that has a step. The error bar excludes that step's bias.
     paths : int, optional
@@ -197,15 +188,9 @@ def expectation(
         included, and f is taken there. A further parameter named ``t`` gets the time, as it does in
         f. With `time`, a path also stops where it crosses between steps, and f is taken on the
         boundary. That is far quicker if `until` is made of comparisons that can be traced.
-        On `Jumps` it is checked at each event, and cannot read the time.
-    rng : None, int or numpy.random.Generator
-        A seed gives the same bits at any `workers` and on any `executor`.
-    workers : int, optional
-        Threads over which to spread the paths. By default, one for each core.
-    executor : concurrent.futures.Executor, optional
-        Runs groups of paths in place of the threads, one task each.
-    progress : bool, optional
-        Whether to show a progress bar. By default, one appears after two seconds.
+        On `Jumps` it is checked at each event and, if it reads the time, between events too.
+    workers, executor, progress
+        As for `estimate`. Groups of paths are the tasks.
 
     Returns
     -------
@@ -248,4 +233,4 @@ def expectation(
             outcome = with_stable_steps(horizon, attempt, tuning)
             if time is None or modes == [callback.mode for callback in horizon.callbacks]:
                 return report(outcome)
-            horizon = coarsest_level(horizon, horizon.moments[-1])  # its trace was wrong
+            horizon = coarsest_level(horizon)  # its trace was wrong

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['NEAR', 'Evaluator', 'check_same', 'first_value', 'package_of', 'warn_if_slow', 'WIDTH', 'Formula', 'by_columns',
            'elementwise', 'laid_out', 'replay', 'select', 'LARGEST', 'accumulate', 'euler', 'iterate', 'metropolis',
-           'second_order', 'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES', 'call',
+           'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES', 'call', 'call_lanes',
            'copy_into', 'kernel', 'load', 'multiply_add', 'store']
 
 # %% ../../nbs/library/compile/face.ipynb #de8efe56
@@ -18,13 +18,12 @@ from madcv_nb._compile.kernels import (
     iterate,
     kernel,
     metropolis,
-    second_order,
 )
 from .lanes import LANES, load, multiply_add, store
 from .machine import WIDTH
 from .philox import Stream
 from .programs import Graph, Program, Row, TooLarge, Value, assemble
-from .sweeps import Formula, by_columns, laid_out, replay
+from .sweeps import Formula, by_columns, call_lanes, laid_out, replay
 from .tracing import elementwise, select
 
 # %% ../../nbs/library/compile/face.ipynb #5f8dde7d
@@ -47,7 +46,6 @@ _all_ = [
     euler,
     iterate,
     metropolis,
-    second_order,
     Stream,
     Graph,
     Program,
@@ -57,6 +55,7 @@ _all_ = [
     assemble,
     LANES,
     call,
+    call_lanes,
     copy_into,
     kernel,
     load,

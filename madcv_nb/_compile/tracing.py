@@ -119,9 +119,9 @@ def are_whole(values: Iterable[Any]) -> bool:
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:
-    """`yes if condition else no`, with no branch."""
+    """`yes if condition else no`, with no branch. On arrays of numbers it is `np.where`."""
     if not isinstance(condition, Symbol):
-        return yes if condition else no
+        return np.where(condition, yes, no) if np.ndim(condition) else yes if condition else no
     tape, kind = condition.tape, Truth if are_truths([yes, no]) else Symbol
     tape.branch_free = False
     return kind(tape, record(tape, "select", condition, yes, no), are_whole([yes, no]))

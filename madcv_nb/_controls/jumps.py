@@ -43,7 +43,7 @@ class JumpGenerator(Operator):
 
     @classmethod
     def serves(cls, features: Features, offers: Offers, order: int | None) -> bool:
-        return offers.jumps is not None and (features.has_derivative or not offers.jumps.clock)
+        return offers.jumps is not None
 
     def adapted(self, sample: Sample) -> Operator:
         twin = copy.copy(self)
@@ -53,19 +53,25 @@ class JumpGenerator(Operator):
         return twin
 
     def control(self, graph: Graph, weights: Weights) -> Value:
-        assert self.offers.jumps
         scaled = {term: -self.hold * weight for term, weight in weights.items()}
-        total = self._ageing(graph, scaled) if self.offers.jumps.clock else 0.0
+        total = self._ageing(graph, scaled)
         for j, there in enumerate(graph.once(destinations, self.offers.jumps)):
             total = total + graph.column("rates", j) * self.features.change(graph, scaled, there)
         return total
 
     def _ageing(self, graph: Graph, weights: Weights) -> Value:
-        """The derivative of G in the time, which is the last coordinate."""
+        """The derivative of G in the time, which is the last coordinate; or else its difference."""
         assert self.offers.jumps
-        variables, clock = self.features.variables, self.offers.jumps.changes.shape[1] - 1
-        speeds = (np.equal(variables.columns, clock) / variables.scale).tolist()
-        return self.features.derivative(graph, weights, speeds.__getitem__, lambda i, j: 0.0)
+        features, clock = self.features, self.offers.jumps.changes.shape[1] - 1
+        if not self.offers.jumps.clock:
+            return 0.0
+        if not features.has_derivative:  # from this trial to the next, in the state that it left
+            gain = features.value(graph, weights, "end") - features.value(
+                graph, weights, "jumped -1"
+            )
+            return gain * graph.column("hold").through("inverse")
+        speeds = (np.equal(features.variables.columns, clock) / features.variables.scale).tolist()
+        return features.derivative(graph, weights, speeds.__getitem__, lambda i, j: 0.0)
 
 # %% ../../nbs/30_jumps.ipynb #300b73e2
 class FiniteSum(Operator):

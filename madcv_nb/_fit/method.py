@@ -86,15 +86,11 @@ def check_basis(problem: Problem, options: Options, size: int, degree: int) -> i
             "method='regression', basis and order are for the law of an Euler chain, so they need "
             "a step. With no step, only degree and training apply"
         )
-    if (jumps := problem.transition.offers.jumps) and (
-        options.method == "regression" or options.order
-    ):
+    if problem.transition.offers.jumps and (options.method == "regression" or options.order):
         raise ValueError(
             "method='regression' and order expand a step in its noise, but Jumps needs no "
             "expansion: its generator is exact. Only degree, basis and training apply"
         )
-    if jumps and jumps.clock and problem.basis:
-        raise ValueError("basis is not used on Jumps with a callback that reads t; leave it out")
     asked = "basis" if problem.basis else f"degree={degree} at d = {problem.transition.d}"
     check_size(size, options.training, "the fit" if size == 1 else asked, problem.f.size)
     return size

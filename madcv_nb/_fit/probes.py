@@ -234,15 +234,16 @@ def _rotates(probe: Probe, angles: Mapping[int, float]) -> bool:
 # %% ../../nbs/library/fit/probes.ipynb #f732e54a
 def _shifts(probe: Probe) -> list[Any]:
     problem, d = probe.problem, len(probe.at)
-    if d != problem.transition.d or len(problem.transition.laws) != d:
+    jumps = problem.transition.offers.jumps  # one draw picks their event, so we compare mean moves
+    if d != problem.transition.d or not (jumps or len(problem.transition.laws) == d):
         return []
     states, noise = probe.states[probe.some[:2]], probe.noise[probe.some[:2]]
     many = probe.states[: max(2, PROBED_NUMBERS // d**2)]
 
     def after(order: Any) -> Array:
-        block = problem.move(states[:, order], noise[:, order], "A probe")
+        block = problem.move(states[:, order], noise if jumps else noise[:, order], "A probe")
         values = problem.f.map(many[:, order])  # an indicator is the same at most pairs of states
-        return np.append(block["end"][:, np.argsort(order)], values)
+        return np.append(block["move" if jumps else "end"][:, np.argsort(order)], values)
 
     for rows in (r for r in range(1, d) if d % r == 0):
         grid = np.arange(d).reshape(rows, -1)
@@ -303,7 +304,7 @@ def probed(probe: Probe, tails: Tails, offers: Offers) -> Landscape:
         frozenset(i for i, column in enumerate(probe.at) if column in tails.wandering),
         frozenset(i for i, column in enumerate(probe.at) if column in tails.adrift),
         uncorrelated=_uncorrelated(normal),
-        picks=offers.outcomes > 0,
+        picks=bool(offers.outcomes or offers.jumps),
         normal=normal is not None,
         differentiated=bool(offers.generator or offers.score or offers.jumps),
     )

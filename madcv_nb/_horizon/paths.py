@@ -42,6 +42,8 @@ class Horizon(Problem):
     `when` is the horizon as the user gave it, in steps or in time: a number, or a rising list.
     """
 
+    transition: Any
+
     def __init__(
         self, chain: MarkovChain, f: Any, x0: Array, steps: int, until: Any, when: Any = None
     ) -> None:
@@ -79,6 +81,11 @@ class Horizon(Problem):
                 f"until must return True or False; got {brief(answers[i])} at the state "
                 f"{self.f.shown(states[i])}"
             )
+
+    def values(self, states: Array, steps: Array) -> Array:
+        """f at these rows, which took so many steps, as (component, row)."""
+        arrays = {"start": states, "end": states, "number": steps[:, None]}
+        return Block(arrays, self.recipes)["f_end"].T
 
     def on(self, grid: Grid) -> "Horizon":
         """The same SDE, with these steps."""
@@ -260,14 +267,10 @@ class Group:
         for (mark, states), moment in zip(self.passing, self.horizon.moments, strict=False):
             if has_clock(chain) and (unit := 1.0 if self.horizon.grid else time_step(chain)):
                 states[-1] = moment * unit
-            found.append(self._values(np.where(self.lives > mark, states, self.ends), mark))
-        last = self._values(self.ends, self.taken)
+            states = np.where(self.lives > mark, states, self.ends)
+            found.append(self.horizon.values(states.T, np.minimum(self.lives, mark)))
+        last = self.horizon.values(self.ends.T, self.lives)
         return np.vstack([*found, last]) if found else last
-
-    def _values(self, states: Array, most: int) -> Array:
-        numbers = np.minimum(self.lives, most)[:, None]
-        arrays = {"start": states.T, "end": states.T, "number": numbers}
-        return Block(arrays, self.horizon.recipes)["f_end"].T
 
 # %% ../../nbs/library/horizon/paths.ipynb #f309d8c0
 Draw: TypeAlias = Callable[[int, int, Any], Array]  # first step, length, live paths -> noise

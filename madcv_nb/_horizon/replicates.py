@@ -75,13 +75,13 @@ def _task(
         for j in range(0, len(numbers), abreast):
             part = numbers[j : j + abreast]
             draw, weights = sobol.points(keys, part, fresh) if sobol else (fresh, 1.0)
-            values, groups = sampler.run(draw, len(some) * len(part), rng, tick)
+            values, unstopped = sampler.run(draw, len(some) * len(part), rng, tick)
             ends = values[0, 0].min(axis=1), values[0, 0].max(axis=1)
             values -= origin[:, None]
             alone = np.einsum("kp,kp->k", values[0, 0], values[0, 0] * weights)
             values *= weights
             squares = np.array([alone, (added := values[0, 0] ** 2).sum(axis=1)])
-            tally += Tally(squares, *ends, added.max(axis=1), len(groups[0].live))
+            tally += Tally(squares, *ends, added.max(axis=1), unstopped)
             sums[..., i : i + len(some)] += values.reshape(*shape, len(some), -1).sum(axis=-1)
     return sums if room is None else None, tally
 

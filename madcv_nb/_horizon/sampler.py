@@ -58,8 +58,8 @@ class Sampler:
 
     def run(
         self, draw: Draw, paths: int, rng: np.random.Generator, tick: Callable[[int], None]
-    ) -> tuple[Array, list[Group]]:
-        """The values as (plain or corrected, level, component, path), and their groups."""
+    ) -> tuple[Array, int]:
+        """The values as (plain or corrected, level, component, path); how many never stopped."""
         values = np.zeros((2, len(self.levels), self.horizon.size, paths))
         visits = [partial(m.add, to) for m, to in zip(self.martingales, values[1], strict=False)]
         luck = 1 - rng.random(paths) if self.horizon.boundary else np.ones(paths)
@@ -67,7 +67,7 @@ class Sampler:
         walk(groups, draw, tick, self.long_lived)
         values[0] = [group.finish() for group in groups]
         values[1] = values[0] - values[1]
-        return values, groups
+        return values, len(groups[0].live)
 
     @property
     def long_lived(self) -> bool:
@@ -145,10 +145,10 @@ def first_look(
     levels: Sequence[Horizon], rng: np.random.Generator, tick: Callable[[int], None] = no_tick
 ) -> tuple[Sampler, list[Group]]:
     """A sampler of plain, independent paths, and the groups of its first ones."""
-    paths = rows_at_once(FEWEST_ABREAST, levels[0].width)
-    draw = independent(levels[0], rng.spawn(1)[0])
-    values, groups = Sampler(levels, 0.0, np.empty(0)).run(draw, paths, rng, tick)
-    return Sampler(levels, float(groups[0].lives.mean()), values[0, 0]), groups
+    luck = 1 - rng.random(rows_at_once(FEWEST_ABREAST, levels[0].width))
+    walk(groups := [Group(level, luck) for level in levels], independent(levels[0], rng), tick)
+    values = [group.finish() for group in groups]
+    return Sampler(levels, float(groups[0].lives.mean()), values[0]), groups
 
 # %% ../../nbs/library/horizon/sampler.ipynb #0811eb06
 TASK_WORK = 2e7  # enough for a task to hide its own cost

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['LADDERS', 'RESOLVED', 'FINEST', 'COARSEST_STEPS', 'HALVINGS', 'SCATTERED_TIMES', 'UNFOLLOWED', 'MISMATCH',
-           'SETTLING_WORK', 'MOST_STEPS', 'HeunOnGrid', 'prepare', 'rounding_of', 'extrapolated', 'refinement',
+           'SETTLING_WORK', 'MOST_STEPS', 'HeunOnGrid', 'prepare', 'rounding_of', 'extrapolated', 'refinement', 'dates',
            'coarsest_level', 'settled', 'with_stable_steps']
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b200baab
@@ -128,24 +128,23 @@ def _watched(callback: Evaluator, clock: int) -> Callable[[Array], Array]:
     return values
 
 
-def _dates(horizon: Horizon, time: float) -> Array:
+def dates(horizon: Horizon) -> Array:
     """Zero, the dates and the horizons."""
-    stopping = [horizon.until, horizon.f] if horizon.until else []
+    stopping, time = [horizon.until, horizon.f] if horizon.until else [], horizon.moments[-1]
     found, callbacks = horizon.moments[:-1].tolist(), [*horizon.transition.callbacks, *stopping]
     for callback in callbacks if horizon.coordinates < horizon.transition.d else ():
         with tolerating(), np.errstate(all="ignore"):
             signal = partial(_over_time, horizon, [_watched(callback, horizon.coordinates)])
             found += list(jump_times(signal, time, SCATTERED_TIMES))
-    dates = np.array([*sorted(t for t in found if t > ROUNDING * time), time])
-    return np.append(0, dates[np.diff(dates, append=np.inf) > CLOCK_ERROR * dates])
+    times = np.array([*sorted(t for t in found if t > ROUNDING * time), time])
+    return np.append(0, times[np.diff(times, append=np.inf) > CLOCK_ERROR * times])
 
 
-def coarsest_level(horizon: Horizon, time: float) -> Horizon:
+def coarsest_level(horizon: Horizon) -> Horizon:
     """An SDE's horizon, with its boundary and with steps that follow its coefficients in time."""
     prepare(horizon)
-    edges, steps, transition = _dates(horizon, time), COARSEST_STEPS, horizon.transition
-    lead = CLOCK_ERROR * edges[-2]
-    aims = np.append(horizon.moments[:-1], time)
+    edges, steps, transition = dates(horizon), COARSEST_STEPS, horizon.transition
+    lead, aims, time = CLOCK_ERROR * edges[-2], horizon.moments, edges[-1]
     aims = edges[abs(edges[:, None] - aims[aims > 0]).argmin(axis=0)]
     for aim in aims if horizon.boundary else ():
         last = min(2 * aim / steps, aim - edges[edges < aim][-1])
