@@ -80,7 +80,7 @@ def _with_paths(sampler: Sampler, paths: int, place: Place, rng: np.random.Gener
             return outcome
         sampler = settled(sampler.levels[-1], finer, rng)
 
-# %% ../../nbs/library/api/expectation.ipynb #c5c16131
+# %% ../../nbs/library/api/expectation.ipynb #2db65ce5
 def _rising(name: str, given: Any, check: Callable[[str, Any], Any]) -> Any:
     """A horizon, or a list of them that may start at zero."""
     if not (isinstance(given, list | tuple | range) or np.ndim(given)):
@@ -169,8 +169,12 @@ def expectation(
 
     Parameters
     ----------
-    chain, f, x0, rng
-        As for `estimate`.
+    chain : Diffusion, ULA, MALA, RWM, Chain or Jumps
+    f : callable
+        ``f(x)``, a number or an array, taken at the end of each path. A further parameter named
+        ``t`` gets the time.
+    x0 : array_like
+        The first state of every path, a number or an array.
     steps : int or list of int, optional
         The horizon of a chain that has a step. The error bar excludes that step's bias.
     paths : int, optional
