@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['NEAR', 'Evaluator', 'check_same', 'first_value', 'package_of', 'warn_if_slow', 'WIDTH', 'Formula', 'by_columns',
            'elementwise', 'laid_out', 'replay', 'select', 'LARGEST', 'accumulate', 'euler', 'iterate', 'metropolis',
-           'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES', 'call', 'call_lanes',
-           'copy_into', 'kernel', 'load', 'multiply_add', 'store']
+           'second_order', 'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES', 'call',
+           'call_lanes', 'copy_into', 'kernel', 'load', 'multiply_add', 'store']
 
 # %% ../../nbs/library/compile/face.ipynb #de8efe56
 from .captures import package_of
@@ -18,6 +18,7 @@ from madcv_nb._compile.kernels import (
     iterate,
     kernel,
     metropolis,
+    second_order,
 )
 from .lanes import LANES, load, multiply_add, store
 from .machine import WIDTH
@@ -46,6 +47,7 @@ _all_ = [
     euler,
     iterate,
     metropolis,
+    second_order,
     Stream,
     Graph,
     Program,
