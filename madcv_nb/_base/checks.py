@@ -93,12 +93,20 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def optional_count(name: str, value: Any, least: int = 1) -> int | None:
-    """As `count`, but None, which means "choose for me", passes."""
+    """As `count`, but None, which means "choose for me", passes.
+
+    >>> optional_count("burn_in", None), optional_count("burn_in", 0, least=0)
+    (None, 0)
+    """
     return None if value is None else count(name, value, least)
 
 
 def tolerances(tol: Any, shape: tuple[int, ...]) -> Array:
-    """One tolerance for each component of an f of this shape."""
+    """One tolerance for each component of an f of this shape. Infinity leaves one free.
+
+    >>> tolerances(0.1, (2,)), tolerances([0.1, np.inf], (2,))
+    (array([0.1, 0.1]), array([0.1, inf]))
+    """
     wanted = reals("tol", tol)
     if isinstance(tol, bool) or not (wanted > 0).all() or not np.isfinite(wanted).any():
         raise ValueError(f"tol must be positive and finite; got {tol!r:.80}")
@@ -115,7 +123,11 @@ def positive(name: str, value: Any) -> float:
 
 # %% ../../nbs/library/base/checks.ipynb #c07ca981
 def reals(name: str, value: Any) -> Array:
-    """A float64 copy of anything that holds real numbers."""
+    """A float64 copy of anything that holds real numbers.
+
+    >>> reals("x0", (1, True, 2.5))
+    array([1. , 1. , 2.5])
+    """
     try:
         raw = np.asarray(value)
         if raw.dtype == object and all(isinstance(v, numbers.Real) for v in raw.flat):

@@ -117,5 +117,9 @@ def check_memory(asked: str, numbers: int) -> None:
 
 
 def rows_at_once(most: int, width: int) -> int:
-    """How many rows of `width` numbers to hold together, where `most` would be best."""
+    """How many rows of `width` numbers to hold together, where `most` would be best.
+
+    >>> rows_at_once(4096, width=10), rows_at_once(4096, width=10**6)
+    (4096, 16)
+    """
     return max(1, min(most, LARGEST_BLOCK // width))

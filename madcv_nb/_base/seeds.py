@@ -50,7 +50,12 @@ def _take_seed(generator: np.random.Generator) -> list[int]:
 
 
 def chain_keys(rng: np.random.Generator, chains: int) -> Any:
-    """A key to the noise of each chain. The first does not depend on how many there are."""
+    """A key to the noise of each chain. The first does not depend on how many there are.
+
+    >>> few, many = (chain_keys(np.random.default_rng(0), chains) for chains in (2, 100))
+    >>> few.tolist() == many[:2].tolist()
+    True
+    """
     return rng.integers(2**64, size=chains, dtype=np.uint64)
 
 
