@@ -1,4 +1,4 @@
-// What the stylesheet cannot do: fit equations to a phone, and keep LaTeX out of search results.
+// What the stylesheet cannot do: fit equations and tables to a phone, and keep LaTeX out of search results.
 
 const SMALLEST_EQUATION = 0.75; // of the text's size; one that is still too wide breaks, or scrolls
 
@@ -15,6 +15,28 @@ function fitEquations() {
     box.classList.toggle("broken", ratios[i] < SMALLEST_EQUATION);
     if (ratios[i] < 1) box.style.fontSize = `${Math.max(SMALLEST_EQUATION, 0.98 * ratios[i])}em`;
   });
+}
+
+// A table of words that is wider than the page becomes a list, with each cell under its heading.
+function fitTables() {
+  for (const table of document.querySelectorAll(".pst-scrollable-table-container > table.table")) {
+    table.classList.remove("stacked");
+    const box = table.parentElement;
+    if (box.scrollWidth <= box.clientWidth + 2 || table.querySelector(".text-right")) continue;
+    if (!table.querySelector(".heading")) {
+      for (const cell of table.querySelectorAll("td:not(:first-child)")) {
+        const heading = table.tHead?.rows[0].cells[cell.cellIndex].firstElementChild?.cloneNode(true);
+        heading?.classList.add("heading");
+        if (heading && cell.textContent.trim()) cell.prepend(heading);
+      }
+    }
+    table.classList.add("stacked");
+  }
+}
+
+function fit() {
+  fitEquations();
+  fitTables();
 }
 
 function formulaAsText(element) {
@@ -42,6 +64,6 @@ function cleanSearchResults() {
 document.addEventListener("DOMContentLoaded", () => {
   if (typeof Search !== "undefined") cleanSearchResults();
 });
-window.addEventListener("load", () => document.fonts.ready.then(fitEquations));
-window.addEventListener("resize", fitEquations);
-document.addEventListener("toggle", fitEquations, true);
+window.addEventListener("load", () => document.fonts.ready.then(fit));
+window.addEventListener("resize", fit);
+document.addEventListener("toggle", fit, true);

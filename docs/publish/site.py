@@ -9,26 +9,20 @@ from nbformat.v4 import new_markdown_cell
 from sphinx.util import logging
 
 from docs.publish import ROOT, katex
+from docs.publish.cells import chapters, read
 from docs.publish.pages import Page
 from docs.publish.references import anchor, labels, replace_mentions
 
-PARTS = {
-    "I. The paper's method": ["0[1-7]*"],
-    "II. The paper's experiments": ["0[89]*", "1[0-3]*"],
-    "III. Better control variates": ["1[4-9]*", "20*"],
-    "IV. The SDE itself": ["2[1-4]*"],
-    "V. Practice": ["2[5-9]*"],
-    "VI. Events in continuous time": ["30*"],
-    "Appendices": [
-        "proofs",
-        "/docs/differences",
-        "/docs/notation",
-        "/docs/glossary",
-        "/docs/bibliography",
-        "/docs/teaching",
-        "library/index",
-    ],
-}
+PART = re.compile(r"^\| ([IVX]+\. [^|]+?) \| \[\d+\]\((\d+)_", re.MULTILINE)
+APPENDICES = [
+    "proofs",
+    "/docs/differences",
+    "/docs/notation",
+    "/docs/glossary",
+    "/docs/bibliography",
+    "/docs/teaching",
+    "library/index",
+]
 MANUAL = ["methods", "bayes", "callbacks", "recipes", "cluster", "api"]  # the other pages follow
 
 logger = logging.getLogger(__name__)
@@ -64,10 +58,17 @@ def toctree(patterns, *options):
 
 
 def parts():
+    """The contents. The front page's table says where each part of the book starts."""
+    front = "\n".join(cell.source for cell in read(ROOT / "nbs/index.ipynb").cells)
+    starts, book = {int(first): title for title, first in PART.findall(front)}, {}
+    for number, path in chapters().items():
+        title = starts[max(first for first in starts if first <= number)]
+        book.setdefault(title, []).append(path.stem)
     pages = [f"/docs/{name}" for name in MANUAL]
     rest = [f"/docs/{path.stem}" for path in sorted(ROOT.glob("docs/*.md"))]
-    pages += [page for page in rest if page not in pages + PARTS["Appendices"]]
-    return PARTS | {"Manual": ["Getting started </README>", *pages, "/CONTRIBUTING"]}
+    pages += [page for page in rest if page not in pages + APPENDICES]
+    manual = ["Getting started </README>", *pages, "/CONTRIBUTING"]
+    return book | {"Appendices": APPENDICES, "Manual": manual}
 
 
 def with_contents(name, cells):
