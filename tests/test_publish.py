@@ -6,7 +6,7 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_output
 
-from docs.publish import handouts, slides
+from docs.publish import handouts, lecture, slides
 from docs.publish.cells import chapters, read
 from docs.publish.pages import Page
 from docs.publish.references import anchor, mentions, passages, replace_mentions
@@ -136,13 +136,53 @@ def test_slides_hold_the_mathematics_and_not_the_prose():
     assert not re.search("More prose|Prose after|secret|Exercise|plot", deck)
 
 
-def test_a_lecture_cannot_name_a_section_that_has_gone():
-    with pytest.raises(ValueError, match="no section renamed"):
-        list(slides.chapter_slides(chapter(), ["a-section", "renamed"]))
+def test_a_slide_keeps_the_start_of_a_paragraph_and_its_tables():
+    text = "## More\n\nTake a and b. Then **either of them will do**. Aside.\n\nSee the paper.\n\n"
+    table = "| Sum | Gain |\n|---|---|\n| a + b | 7 |"
+    deck = "".join(slides.chapter_slides([*chapter()[:2], new_markdown_cell(text + table)]))
+    assert all(words in deck for words in ["Take a and b.", "<td>7</td>", "Belomestny"])
+    assert "Aside" not in deck
 
 
-def test_the_lecture_has_slides_from_each_of_its_chapters():
-    lecture = slides.lecture()
-    assert len(lecture) > 4
-    for path, chosen in lecture.items():
-        assert len(list(slides.chapter_slides(read(path).cells, chosen))) > 2, path.name
+def lecture_of(*passages):
+    links = [f"[{passage}](x.ipynb)" if ": " in passage else passage for passage in passages]
+    text = "\n\n".join(["## A slide", *links])
+    return "".join(lecture.slides(text, {lecture.SOURCE.parent / "x.ipynb": chapter()}))
+
+
+def test_a_lecture_borrows_by_name():
+    deck = lecture_of("equation: a + b,", "figure: It rises", "statement: adding")
+    assert all(words in deck for words in ["tag{3.1}", "A line.", "Add.", "Chapter 3. Sums"])
+    assert "Theorem" not in deck
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ("statement: products", r"has 0\. Use words from one of:\s+Theorem 3.1 \(sums\)"),
+        ("statement: 3.1", "has 2"),
+        ("figure: It rises", r"refers to \(3.1\), which has not been shown"),
+        ("By Theorem 3.1.", "refers to Theorem 3.1"),
+    ],
+)
+def test_a_lecture_says_what_it_cannot_find(asked, message):
+    with pytest.raises(lecture.LectureError, match=message):
+        lecture_of(asked)
+
+
+def test_the_lecture_finds_all_that_it_borrows():
+    text = lecture.SOURCE.read_text(encoding="utf-8")
+    cells = {path: read(path).cells for path in lecture.chapters_of(text)}
+    deck = list(lecture.slides(text, cells))
+    assert "arXiv:1903.07373" in deck[0] and len(deck) == len(re.findall("^#", text, re.MULTILINE))
+    assert "".join(deck).count("<figure>") == text.count("[figure:")
+
+
+def test_the_lectures_code_runs():
+    (example,) = re.findall(r"```python\n(.*?)```", lecture.SOURCE.read_text("utf-8"), re.DOTALL)
+    exec(example.replace("x0=0.0", "x0=0.0, rng=0"), scope := {})
+    assert scope["poisson"].variance_reduction > scope["paper"].variance_reduction > 1
+
+
+def test_every_chapter_makes_slides():
+    assert all(len(slides.chapter_slides(read(path).cells)) > 3 for path in chapters().values())

@@ -8,12 +8,10 @@ from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell
 from traitlets.config import Config
 
-from docs.publish import ROOT, handouts, katex, slides
+from docs.publish import ROOT, handouts, katex, lecture, slides
 from docs.publish.cells import chapters, directives, images, read, without_solutions
 
 FOLDER = ROOT / "docs/_build/course"
-COVER = """<section class="title"><h1>Martingale control variates</h1>
-<p>We drew a Markov chain's noise ourselves, so we can subtract it.</p></section>"""
 
 
 def redrawn(path):
@@ -47,15 +45,15 @@ def main():
     if unknown := set(options.chapter) - known.keys():
         parser.error(f"there is no Chapter {min(unknown)}; they run from 1 to {max(known)}")
 
-    lecture, extra = slides.lecture(), [known[number] for number in options.chapter]
-    cells = {
-        path: read(path).cells if options.quick else redrawn(path)
-        for path in dict.fromkeys([*lecture, *extra])
-    }
-    decks = {path.stem: list(slides.chapter_slides(cells[path])) for path in extra}
-    decks["lecture"] = [COVER]
-    for path, chosen in lecture.items():
-        decks["lecture"] += slides.chapter_slides(cells[path], chosen)
+    text, extra = lecture.SOURCE.read_text(encoding="utf-8"), [known[n] for n in options.chapter]
+    try:  # first with the saved outputs, so that a slip costs no run
+        cells = {path: read(path).cells for path in [*lecture.chapters_of(text), *extra]}
+        list(lecture.slides(text, cells))
+    except lecture.LectureError as error:
+        raise SystemExit(error) from None
+    cells = cells if options.quick else {path: redrawn(path) for path in cells}
+    decks = {path.stem: slides.chapter_slides(cells[path]) for path in extra}
+    decks["lecture"] = list(lecture.slides(text, cells))
 
     shutil.rmtree(FOLDER, ignore_errors=True)
     handouts.write(FOLDER / "students")

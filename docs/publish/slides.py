@@ -7,20 +7,18 @@ from html import escape
 from pathlib import Path
 from string import Template
 
-from docs.publish import ROOT
-from docs.publish.cells import MARKDOWN, directives, images, read, without_solutions
+from docs.publish.cells import MARKDOWN, directives, images, without_solutions
 from docs.publish.references import passages, starts_proof
 
 TEMPLATE = Path(__file__).with_name("slides.html")
 SUMMARY, LAST = "What to remember", ("Further reading", "Exercises")
 ROOM = 15  # lines of text on a slide
-LEAD_IN = 4  # about the most lines of prose before a formula or a table
 LINE = 80  # characters in a line
-# A sentence earns a place if it has a clause in bold, or a term in italics and a formula.
+PAPER = "*The paper* is by Belomestny, Moulines and Samsonov, arXiv:1903.07373."
+# A paragraph earns a place if it has a clause in bold, or a term in italics and a formula.
 KEY = re.compile(
     r"\*\*(\S+\s+){3}[^*]+\*\*|(?<!\*)\*[a-zA-Z][^*]+\*(?!\*).*\$|\$.*\s\*\w", re.DOTALL
 )
-LOOKS_BACK = re.compile(r"(It|Its|That|This|These|They|Then|So|But)\b")
 SENTENCE_END = re.compile(r"(?:(?<=[.?!])|(?<=[.?!]\*\*))\s+(?=[A-Z*$\[`(])")
 
 
@@ -31,21 +29,8 @@ class Item:
     html: str
     height: float
     kind: str = "text"
-
-
-def slug(title):
-    """A heading's anchor, as GitHub and the site make it."""
-    return re.sub(r"[^\w\- ]", "", title.lower()).strip().replace(" ", "-")
-
-
-def lecture():
-    """The front page's one lecture: for each chapter, the sections linked to, or none for all."""
-    text = "\n\n".join(cell.source for cell in read(ROOT / "nbs/index.ipynb").cells)
-    table = re.search(r"^### One lecture\n.*?((?:^\|[^\n]*\n?)+)", text, re.MULTILINE | re.DOTALL)
-    chosen = {}
-    for name, section in re.findall(r"\]\((\d\d_\w+\.ipynb)#?([^)]*)\)", table[1]):
-        chosen.setdefault(ROOT / "nbs" / name, []).extend(filter(None, [section]))
-    return chosen
+    text: str = ""  # its Markdown
+    name: str = ""  # the words by which a lecture may ask for it
 
 
 def render(text, inline=False):
@@ -60,27 +45,18 @@ def length(text):
     )
 
 
-def item(text, kind=""):
+def item(text, kind="text"):
     formulas = re.findall(r"\$\$.*?\$\$", text, re.DOTALL)
     rows = len(re.findall(r"^(?:\||[-*] |\d+\. )", text, re.MULTILINE))
     height = 1 + length(text) + rows / 2 + sum(3 + 2 * f.count(r"\\") for f in formulas)
-    return Item(f'<div class="{kind}">{render(text)}</div>', height)
+    boxed = kind in ("statement", "algorithm")
+    name = " ".join((text.split("**")[1] if boxed else text).split())
+    html = f'<div class="{kind}">{render(text)}</div>'
+    return Item(html, height, "statement" if boxed else kind, text, name)
 
 
 def sentences(block):
     return SENTENCE_END.split(block.text) if block and block.kind == "paragraph" else []
-
-
-def first_needed(said, i):
-    """Where to start reading, for the sentence at `i` to make sense."""
-    return i - 1 if i and LOOKS_BACK.match(said[i]) else i
-
-
-def lead_in(block):
-    """The last sentences of a paragraph, from far enough back to say what follows it."""
-    said = sentences(block)
-    fits = (i for i in range(len(said)) if length(" ".join(said[i:])) <= LEAD_IN)
-    return said and said[first_needed(said, next(fits, len(said) - 1)) :]
 
 
 def bullets(said):
@@ -98,23 +74,27 @@ def outside_proofs(found):
 
 
 def text_items(text):
-    """The boxes, the equations with their own sentences, and the sentences that are key."""
+    """The boxes, the formulas and tables with their lead-in, and the paragraphs that are key.
+
+    A paragraph may be cut short, but keeps its start, to which its later sentences refer.
+    """
     found = list(outside_proofs(passages(text)))
     for before, block, after in zip([None, *found], found, [*found[1:], None], strict=False):
         if block.kind in ("statement", "algorithm"):
             yield item(block.text, block.kind)
-        elif block.kind == "math_block":
+        elif block.kind in ("math_block", "table"):
             rest = [said for said in sentences(after)[:1] if said[0].islower()]
-            yield item("\n\n".join([bullets(lead_in(before)), block.text, *rest]))
-        else:
-            said = sentences(block)
-            used = lead_in(block) if after and after.kind == "math_block" else []
-            key = {i for i, s in enumerate(said) if KEY.search(s) and s not in used}
-            key = {i for i in key if not said[i][0].islower()}  # those go with their equation
-            if key:
-                yield item(
-                    bullets(said[i] for i in sorted(key | {first_needed(said, i) for i in key}))
-                )
+            yield item("\n\n".join([bullets(own_sentences(before)), block.text, *rest]))
+        elif not (after and after.kind in ("math_block", "table")):
+            said = own_sentences(block)
+            if key := [i for i, sentence in enumerate(said) if KEY.search(sentence)]:
+                yield item(bullets(said[: key[-1] + 1]))
+
+
+def own_sentences(block):
+    """A paragraph's sentences, less one that only ends the formula before it."""
+    said = sentences(block)
+    return said[1:] if said and said[0][0].islower() else said
 
 
 def figure_items(cell):
@@ -125,20 +105,27 @@ def figure_items(cell):
         else:
             source = "image/png;base64," + output.data["image/png"].strip()
         image = f'<img src="data:{source}" alt="{escape(options.get("fig-alt", ""))}">'
-        caption = render(options.get("fig-cap", ""), inline=True)
-        yield Item(
-            f"<figure>{image}<figcaption>{caption}</figcaption></figure>", ROOM - 2.5, "figure"
-        )
+        caption = options.get("fig-cap", "")
+        html = f"<figure>{image}<figcaption>{render(caption, inline=True)}</figcaption></figure>"
+        yield Item(html, ROOM - 2.5, "figure", caption, caption)
 
 
-def table_items(cell, prose):
-    """A printed table that is small enough to show, after the words that introduce it."""
+def table_items(cell):
+    """What a cell prints, if that is a table small enough to show."""
     printed = "".join(output.get("text", "") for output in cell.outputs).rstrip()
-    lines = printed.count("\n") + 1
-    if 3 <= lines <= 10:
-        said = lead_in([None, *outside_proofs(passages(prose))][-1])
-        words = item(bullets(sentence for sentence in said[-2:] if not KEY.search(sentence)))
-        yield Item(f"{words.html}<pre>{escape(printed)}</pre>", words.height + lines, "table")
+    if 3 <= (lines := printed.count("\n") + 1) <= ROOM - 2:
+        yield Item(f"<pre>{escape(printed)}</pre>", lines, "table", name=" ".join(printed.split()))
+
+
+def exhibits(cells):
+    """Each statement, equation, table and figure of a chapter, by itself."""
+    for cell in without_solutions(cells):
+        if cell.cell_type == "markdown":
+            for block in passages(cell.source):
+                if block.kind in ("statement", "algorithm", "table", "math_block"):
+                    yield item(block.text, block.kind.replace("math_block", "equation"))
+        elif "hide" not in directives(cell):
+            yield from (*table_items(cell), *figure_items(cell))
 
 
 def sections(cells):
@@ -155,14 +142,16 @@ def sections(cells):
             continue
         items = found.setdefault(title, [])
         if cell.cell_type == "code":
-            items += [*table_items(cell, prose), *figure_items(cell)]
+            for table in table_items(cell):
+                last = [None, *outside_proofs(passages(prose))][-1]
+                said = bullets(own_sentences(last))
+                words = item("" if items and said[:40] in items[-1].text else said)
+                items.append(Item(words.html + table.html, words.height + table.height, "table"))
+            items += figure_items(cell)
         elif title == SUMMARY:
             items += [item(block.text) for block in passages(prose) if block.kind == "bullet_list"]
         else:
             items += text_items(prose)
-    for items in found.values():  # where a figure shows the result, its tables are only checks
-        if any(item.kind == "figure" for item in items):
-            items[:] = [item for item in items if item.kind != "table"]
     return found
 
 
@@ -176,23 +165,26 @@ def packed(items):
     return groups
 
 
-def chapter_slides(cells, chosen=()):
-    """A title slide, and then the chosen sections, or else all of them."""
-    heading, opening, *_ = passages(f"{cells[0].source}\n\n{cells[1].source}")
-    name = heading.text.removeprefix("# ")
-    question = render("".join(opening.text.rpartition("?")[:2]))  # the opening, up to its question
-    yield f'<section class="title"><h1>{render(name, True)}</h1>{question}</section>'
+def title_slide(title, text):
+    return f'<section class="title"><h1>{render(title, True)}</h1>{render(text)}</section>'
+
+
+def slide(title, items, footer):
+    return (
+        f'<section><h2>{render(title, True)}</h2><div class="body">'
+        f"{''.join(item.html for item in items)}</div>"
+        f"<footer>{render(footer, True)}</footer></section>"
+    )
+
+
+def chapter_slides(cells):
+    """A title slide with the chapter's opening question, and then its sections."""
+    name, opening = cells[0].source.removeprefix("# "), next(passages(cells[1].source)).text
     found = sections(cells)
-    if missing := set(chosen) - set(map(slug, found)):
-        raise ValueError(f'Chapter "{name}" has no section {", ".join(sorted(missing))}')
-    for title, items in found.items():
-        if not chosen or slug(title) in chosen:
-            for group in packed(items):
-                yield (
-                    f'<section><h2>{render(title, True)}</h2><div class="body">'
-                    f"{''.join(item.html for item in group)}</div>"
-                    f"<footer>{render(name, True)}</footer></section>"
-                )
+    body = [slide(title, group, name) for title in found for group in packed(found[title])]
+    question = "".join(opening.rpartition("?")[:2]) or opening
+    cited = PAPER if "he paper" in question + "".join(body) else ""
+    return [title_slide(name, f"{question}\n\n{cited}"), *body]
 
 
 def deck(title, slides, stylesheet):
