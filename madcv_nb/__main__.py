@@ -8,6 +8,7 @@ import argparse
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,20 +19,9 @@ from matplotlib.figure import Figure
 
 from . import models
 from ._api.estimate import estimate
-from ._base.checks import DivergenceError
+from ._base.checks import DivergenceError, ReliabilityWarning
 from ._chains.base import with_step
-from ._paper.ar_curves import draw_ar, run_ar, tabulate_ar
-from madcv_nb._paper.comparisons import (
-    draw_diffusion,
-    draw_populations,
-    run_diffusion,
-    run_populations,
-    tabulate_comparisons,
-    tabulate_populations,
-)
-from ._paper.measuring import table
-from ._paper.rwm_sweep import draw_rwm, run_rwm, tabulate_rwm
-from ._paper.ula_costs import draw_ula, run_ula, tabulate_ula
+from ._paper import ar, diffusion, lotka_volterra, rwm, ula
 from ._report.figures import use_style
 from ._report.results import rounded
 
@@ -57,11 +47,12 @@ def demonstrate(seed: int) -> str:
             )
             seconds.append(time.perf_counter() - began)
         start_up += max(seconds[0] - seconds[1], 0)
-        value, error = f"{result.value:.6f}", f"{result.standard_error:.6f}"
-        rows.append((name, value, error, rounded(result.variance_reduction), f"{seconds[1]:.2f}"))
+        cells = result.value, result.standard_error, rounded(result.variance_reduction), seconds[1]
+        rows.append("{:18} {:10.6f} {:10.6f} {:>11} {:9.2f}".format(name, *cells))
     return (
         f"The mean of |x|^2 for the 5-d diffusion, from {chains} chains of {n:,} Euler steps\n\n"
-        + table(("method", "value", "error", "VRF", "seconds"), rows)
+        f"{'method':18} {'value':>10} {'error':>10} {'VRF':>11} {'seconds':>9}\n"
+        + "\n".join(rows)
         + "\n\nThe error is one standard error. The first three rows are for the Euler chain."
         "\nThe last is for the SDE's own law, and its error includes the bias that is left."
         "\nThe VRF is the variance of the plain average over that of the method."
@@ -70,39 +61,32 @@ def demonstrate(seed: int) -> str:
 
 # %% ../nbs/library/command_line.ipynb #d8dccf2e
 class Experiment(NamedTuple):
-    """A line of help, the default number of replications, and an experiment's three functions."""
+    """A line of help, the default number of replications, and an experiment's two functions."""
 
     about: str
     replications: int
     run: Callable[[int, int], Any]
-    tabulate: Callable[[Any], str]
     draw: Callable[[Any, Figure], None]
 
 
 EXPERIMENTS = {
-    "ar": Experiment(
-        "Fitted against exact coefficients (Chapter 8)", 10, run_ar, tabulate_ar, draw_ar
-    ),
-    "ula": Experiment(
-        "ULA: the gain against its cost (Chapter 9)", 1, run_ula, tabulate_ula, draw_ula
-    ),
-    "rwm": Experiment("Random-walk Metropolis (Chapter 10)", 1, run_rwm, tabulate_rwm, draw_rwm),
+    "ar": Experiment("Fitted against exact coefficients (Chapter 8)", 10, ar.experiment, ar.draw),
+    "ula": Experiment("ULA: the gain against its cost (Chapter 9)", 1, ula.experiment, ula.draw),
+    "rwm": Experiment("Random-walk Metropolis (Chapter 10)", 1, rwm.experiment, rwm.draw),
     "diffusion": Experiment(
-        "The 5-d diffusion (Chapter 11)", 10, run_diffusion, tabulate_comparisons, draw_diffusion
+        "The 5-d diffusion (Chapter 11)", 10, diffusion.experiment, diffusion.draw
     ),
     "lotka-volterra": Experiment(
         "Lotka-Volterra with feedback control (Chapter 12)",
         10,
-        partial(run_populations, models.lotka_volterra(), 50),
-        tabulate_populations,
-        draw_populations,
+        partial(lotka_volterra.experiment, models.lotka_volterra(), 50),
+        lotka_volterra.draw,
     ),
     "lotka-volterra-4d": Experiment(
-        "Lotka-Volterra with four species (Chapter 13)",
+        "Lotka-Volterra with four species (Chapter 12)",
         10,
-        partial(run_populations, models.lotka_volterra_4d(), 100),
-        tabulate_populations,
-        draw_populations,
+        partial(lotka_volterra.experiment, models.lotka_volterra_4d(), 100),
+        lotka_volterra.draw,
     ),
 }
 
@@ -164,10 +148,11 @@ def perform(experiment: Experiment, replications: int | None, seed: int, path: P
     """Run an experiment, print its table, and save its figure if there is a path."""
     replications = replications or experiment.replications
     print(f"{experiment.about}; replications: {replications}, seed: {seed}\n", flush=True)
-    results = experiment.run(replications, seed)
-    print(experiment.tabulate(results))
+    # The experiments compare independent chains, and use none of the library's error bars.
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        results = experiment.run(replications, seed)
     if replications > 1:
-        print("\nA measured VRF is the geometric mean over the replications, with its range.")
+        print("\nA measured VRF is the geometric mean over the replications.")
     if path:
         use_style()
         figure = Figure()

@@ -4,7 +4,7 @@
 __all__ = ['coefficient', 'mean', 'variance']
 
 # %% ../nbs/04_ar.ipynb #282b3908
-from math import ceil, lgamma, log, pi, sqrt
+from math import ceil, lgamma, log, pi
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -124,7 +124,7 @@ def _step_variances(
     total = np.zeros(n)
     for z, weight in zip(*roots_hermitenorm(gauss), strict=True):
         state = np.clip((centre + deviation * z)[:, 0] / reach, -1, 1)
-        total += weight / sqrt(2 * pi) * chebyshev.chebval(state, series, tensor=False)
+        total += weight / np.sqrt(2 * pi) * chebyshev.chebval(state, series, tensor=False)
     return total
 
 # %% ../nbs/04_ar.ipynb #817493c1

@@ -8,10 +8,9 @@ __all__ = ['Model', 'ar', 'gaussian_ula', 'mixture_ula', 'gaussian_rwm', 'ring',
 # %% ../nbs/library/models.ipynb #c41f741c
 from ._paper.ar import ar
 from ._paper.diffusion import ring
-from ._paper.lotka_volterra import lotka_volterra
-from ._paper.lotka_volterra_4d import lotka_volterra_4d
-from ._paper.measuring import Model
+from ._paper.lotka_volterra import lotka_volterra, lotka_volterra_4d
 from ._paper.rwm import gaussian_rwm
+from ._paper.shared import Model
 from ._paper.ula import gaussian_ula, mixture_ula
 
 # %% ../nbs/library/models.ipynb #cea639d1

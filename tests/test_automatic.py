@@ -5,7 +5,6 @@ import pytest
 
 import madcv_nb as mc
 from madcv_nb import models
-from madcv_nb._paper.measuring import gains
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +26,8 @@ def test_the_papers_models(model, function, training, target):
     chain, x0, functions = model()
     fitted = mc.fit(chain, functions[function], x0, training, rng=0)
     result = fitted.estimate(x0, 5000, chains=100, rng=0)
-    assert gains([result])[0] >= target * np.exp(4 * 0.2)
+    gain = result.plain.chain_values.var() / result.chain_values.var()
+    assert gain >= target * np.exp(4 * 0.2)
     assert abs(result.value - result.plain.value) < 4 * result.plain.standard_error
 
 

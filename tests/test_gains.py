@@ -1,11 +1,13 @@
 """The default method's gains on the paper's models, at the paper's sizes."""
 
+import numpy as np
 import pytest
+from scipy import stats
 
+import madcv_nb as mc
 from madcv_nb import models
-from madcv_nb._paper.measuring import disagreement, gains, replicate, typical
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::madcv_nb.ReliabilityWarning")]
 
 
 @pytest.mark.parametrize(
@@ -19,7 +21,13 @@ pytestmark = pytest.mark.slow
 )
 def test_the_default_reaches_its_target_and_keeps_the_mean(model, function, degree, target):
     # One VRF across 100 chains is uncertain by 20%; the geometric mean of five, by 9%.
-    results = replicate(model(), function, 5_000, 5, seed=0, degree=degree, training=10_000)
+    chain, x0, functions = model()
+    options = {"chains": 100, "degree": degree, "training": 10_000}
+    seeds = np.random.SeedSequence(0).spawn(5)
+    results = [mc.estimate(chain, functions[function], x0, 5_000, rng=s, **options) for s in seeds]
     assert all(len(r.chain_values) == 100 and r.choices["burn_in"] > 0 for r in results)
-    assert typical(gains(results)) >= target
-    assert disagreement(results) < 4
+    assert (
+        stats.gmean([r.plain.chain_values.var() / r.chain_values.var() for r in results]) >= target
+    )
+    controls = np.concatenate([r.chain_values - r.plain.chain_values for r in results])
+    assert abs(controls.mean()) < 4 * stats.sem(controls)

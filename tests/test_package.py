@@ -105,7 +105,10 @@ def test_imports_point_one_way():
 
 
 def test_the_reference_is_independent_of_the_library():
-    assert reached_from("reference") <= {"_features.orthonormal"}
+    """It may take in a module that a chapter exports, if that too stands alone."""
+    for name in IMPORTS["reference"]:
+        assert not IMPORTS[name]
+        assert re.search(r"File to edit: \S*nbs/\d\d_", SOURCES[name].read_text(encoding="utf-8"))
 
 
 def test_the_papers_estimator_needs_no_model_selection():
@@ -114,8 +117,8 @@ def test_the_papers_estimator_needs_no_model_selection():
 
 
 def test_no_experiment_imports_another():
-    experiments = IMPORTS["models"] - {"_paper.measuring"}
-    assert len(experiments) == 6
+    experiments = IMPORTS["models"] - {"_paper.shared"}
+    assert len(experiments) == 5
     assert not [name for name in experiments if reached_from(name) & experiments]
 
 

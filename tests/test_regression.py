@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import madcv_nb as mc
-from madcv_nb._controls.regression import fit_predictors
+from madcv_nb import reference
 from madcv_nb._fit import paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::madcv_nb.ReliabilityWarning")
@@ -268,6 +268,47 @@ def test_any_chain(check, names):
     check(mc.Chain(update, list(laws)), bumpy, np.array([0.5]), reach, systems)
 
 
+@pytest.mark.parametrize("route", ["closed form", "quadrature", "Metropolis"])
+def test_the_library_agrees_with_the_chapters(route, monkeypatch):
+    seen, original = [], paper.RegressionSeries
+
+    def watched(problem, sample, *rest):
+        seen.extend(block["start"].copy() for block in sample.blocks())
+        return original(problem, sample, *rest)
+
+    def update(x, z):
+        return x + 0.2 * (np.sin(x[..., ::-1]) / 2 - x) + sqrt(0.2) * z
+
+    def propose(x, z):
+        return x + z, np.minimum(1, np.exp(np.sum(x**2 - (x + z) ** 2, axis=-1) / 2))
+
+    monkeypatch.setattr(paper, "RegressionSeries", watched)
+    chain, order, systems = PLANE, 2, [reference.hermite] * 2
+    if route == "Metropolis":
+        chain, order = mc.RWM(lambda x: -(x @ x) / 2, scale=1.0), (2, 3, 5)
+    options = {"degree": 2, "order": order, "lags": 6, "training": 400, "burn_in": 0, "rng": 3}
+    result = mc.estimate(chain, bumpy, X0, 25, chains=1, method="regression", **options)
+
+    x, noise = mc.simulate(chain, X0, 25, rng=3)
+    psi, rule, training = reference.quadratics, reference.gauss(systems, 12), np.vstack(seen)
+    if route == "closed form":
+        kick = sqrt(0.2) * noise
+        increments = reference.quadratic_increments(x[1:] - kick, kick, 0.2 * np.eye(2), order)
+    else:
+        if route == "Metropolis":
+            phi = reference.tensor([*systems, reference.legendre], order)
+            a = reference.metropolis_coefficients(psi, propose, x[:-1], rule, order)
+        else:
+            phi = reference.tensor(systems, order)
+            a = reference.coefficients(psi, update, x[:-1], rule, phi)
+            np.testing.assert_allclose(reference.replay(update, X0, noise), x, atol=1e-12)
+        increments = np.einsum("lk,lkj->lj", phi(noise), a)
+    weights = reference.fit_predictors([(psi(training), bumpy(training.T))], lags=6)
+    wanted = reference.madcv(bumpy(x[1:].T), increments, weights)
+    assert result.value == pytest.approx(wanted, rel=1e-9)
+    assert abs(result.value - result.plain.value) > 1e-3
+
+
 def test_training_is_a_separate_run(check):
     training, states = check(PLANE, bumpy, X0, *euler(lambda y: np.eye(2), 2))
     assert not np.isin(states[1:], training).any()
@@ -286,7 +327,8 @@ def test_fit_predictors_is_least_squares(extra, lags):
     x, f = np.random.default_rng(0).normal(size=(2, 500))
     column = {"none": x**2, "repeated": 2 * x + 1, "zero": 0 * x}.get(extra, np.arange(500) > 495)
     psi, f = np.column_stack([np.ones(500), 1e6 * x, column]), np.column_stack([f, x**3])
-    weights = fit_predictors([(psi[i : i + 70], f[i : i + 70]) for i in range(0, 500, 70)], lags)
+    pieces = [(psi[i : i + 70], f[i : i + 70]) for i in range(0, 500, 70)]
+    weights = reference.fit_predictors(pieces, lags)
     for r in range(lags):
         rows = psi[: 500 - r]
         np.testing.assert_allclose(
