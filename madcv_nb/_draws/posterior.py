@@ -25,7 +25,7 @@ class Draws:
     variables: Mapping[str, Any]  # what may be reported
     coordinates: Array
     # The log density and its gradient (or None) at a point, with what is held as at a draw, counted
-    # over all chains. With no such function, there are stored `scores`.
+    # over all chains. Stored `scores` stand in for it, or spare us a call for each draw.
     evaluate: Evaluate | None
     scores: Array | None = None
     levels: Any = None  # the log densities that the sampler stored, with NaN where it did not
@@ -53,8 +53,11 @@ MISMATCH = {False: (1e-4, 1e-9), True: (1e-2, 1e-5)}  # absolute and relative; T
 AGREEING = 0.9  # the share of draws that must match; a transform may lose the digits of a few
 
 
-def check_levels(posterior: Draws, levels: Array) -> None:
-    """Refuse a model whose log densities at the draws are not those that the sampler stored."""
+def check_levels(posterior: Draws, levels: Array, slack: float = 0.0) -> None:
+    """Refuse a model whose log densities at the draws are not those that the sampler stored.
+
+    `slack` allows for any digits that were lost in storing them.
+    """
     if posterior.levels is None:
         return
     stored = np.asarray(posterior.levels, float).ravel()
@@ -66,7 +69,7 @@ def check_levels(posterior: Draws, levels: Array) -> None:
         gaps = np.array([levels - stored, levels + stored])
         gaps -= 0 if posterior.exact_levels else np.median(gaps, axis=1, keepdims=True)
     gap = np.quantile(np.nan_to_num(np.abs(gaps), nan=np.inf), AGREEING, axis=1).min()
-    if gap > absolute + relative * np.abs(stored).max():
+    if gap > slack + absolute + relative * np.abs(stored).max():
         raise ValueError(
             f"the model's log density differs by about {gap:.2g} from the one that the sampler "
             "stored, so this is not the model that was sampled. Give it the data that it had then, "

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
+from .._controls.breaks import CLIFF
 from .layout import FEWEST_DRAWS
 from .posterior import Draws
 from .read_jax import with_density
+from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #0c545b8c
 def transient(steps: Array, levels: Array) -> int:
@@ -29,6 +31,7 @@ _UNSETTLED = (
     "The walkers took over a quarter of the run to settle, so they may still be on their way. "
     "Run the sampler for longer."
 )
+_STUCK = "These walkers were stuck outside the prior, and are left out: {}. Start them inside it."
 
 
 def read_emcee(sampler: Any, model: Any) -> Draws:
@@ -36,7 +39,11 @@ def read_emcee(sampler: Any, model: Any) -> Draws:
     if sampler.iteration < 2 * FEWEST_DRAWS:
         raise ValueError(f"the sampler has {sampler.iteration} steps, and needs {2 * FEWEST_DRAWS}")
     steps, levels = sampler.get_chain(), sampler.get_log_prob()
-    (n, walkers, d), settled = steps.shape, transient(steps, levels)
+    outside = ~(levels > levels[-1].max() - CLIFF)
+    if (stuck := outside[len(steps) // 2]).all():
+        raise ValueError("every walker is outside the prior, where the log density is -inf")
+    steps, levels, entered = steps[:, ~stuck], levels[:, ~stuck], outside[:, ~stuck].sum(axis=0)
+    (n, walkers, d), settled = steps.shape, max(transient(steps, levels), int(entered.max()))
     discard = min(2 * settled, n // 2)
     thin = max(
         1, min(2 * d, (n - discard) * walkers // ENOUGH_DRAWS, (n - discard) // FEWEST_DRAWS)
@@ -55,6 +62,9 @@ def read_emcee(sampler: Any, model: Any) -> Draws:
         level = function([point] if places else x[None])[0] if vectorized else function(point)
         return level[0] if isinstance(level, tuple | list) else level  # the rest are blobs
 
+    doubts = [_UNSETTLED] if 2 * settled > discard + 1 else []
+    if stuck.any():
+        doubts.append(_STUCK.format(listed(np.flatnonzero(stuck).astype(str).tolist())))
     posterior = Draws(
         {name: draws[..., at] for name, at in (places or {"x": slice(None)}).items()},
         np.ascontiguousarray(draws),
@@ -62,7 +72,7 @@ def read_emcee(sampler: Any, model: Any) -> Draws:
         levels=levels,
         ensemble=True,
         choices={"discard": discard, "thin": thin},
-        doubts=[_UNSETTLED] if 2 * settled > discard + 1 else [],
+        doubts=doubts,
     )
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # emcee prints exceptions
         return with_density(posterior, log_density)

@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .._chains.shifts import as_density
+from .._chains.shifts import Density, as_density
 from .._chains.transition import Block
 from .._controls.breaks import find_edges, has_jump
 from .._controls.operator import Operator
 from .._controls.ratios import MOST_AXES
-from .posterior import Draws, check_levels, gradient_agrees
+from .layout import is_labelled
+from .posterior import MISMATCH, Draws, check_levels, gradient_agrees
 from .read_emcee import read_emcee
 from .read_jax import read_numpyro, read_positions
 from .read_pymc import read_arviz
+from .read_stan import read_stan
 from .scores import ratio_terms
 from .._report.doubts import listed
 from .._run.progress import Progress, clock
@@ -28,20 +30,19 @@ from .._run.progress import Progress, clock
 # %% ../../nbs/library/draws/read_fit.ipynb #f738bcc4
 def read_fit(fit: Any, model: Any) -> Draws:
     """The draws of a fit, by the reader for the library that made it."""
-    if hasattr(fit, "posterior"):
+    if hasattr(fit, "posterior") or (hasattr(fit, "data_vars") and is_labelled(fit)):
         return read_arviz(fit, model)
     if hasattr(fit, "get_samples") and hasattr(fit, "sampler"):
         return read_numpyro(fit, model)
+    if hasattr(fit, "stan_variables") and hasattr(fit, "divergences"):
+        return read_stan(fit, model)
     if hasattr(fit, "get_chain"):
         return read_emcee(fit, model)
-    if (
-        hasattr(fit, "dims")
-        or hasattr(fit, "groups")
-        or not (hasattr(fit, "shape") or isinstance(fit, dict | tuple))
-    ):
+    if hasattr(fit, "dims") or not (hasattr(fit, "shape") or isinstance(fit, dict | tuple)):
         raise TypeError(
-            "fit must be a whole InferenceData or DataTree with a posterior, a NumPyro MCMC, an "
-            f"emcee sampler, or an array or dict of positions; got a {type(fit).__name__}"
+            "fit must be a whole InferenceData or DataTree with a posterior, or that posterior, a "
+            "NumPyro MCMC, a CmdStanMCMC, an emcee sampler, or an array or dict of positions; got "
+            f"a {type(fit).__name__}"
         )
     return read_positions(fit, model)
 
@@ -64,6 +65,21 @@ def _scores(posterior: Draws, draws: Array) -> Array | None:
     return scores if gradient is not None and gradient_agrees(posterior, draws, scores) else None
 
 
+def _is_noisy(posterior: Draws, density: Density, draws: Array) -> bool:
+    """Whether two calls at one point differ by more than rounding."""
+    some, (absolute, relative) = draws[:: len(draws) // 8], MISMATCH[posterior.single]
+    return not np.allclose(density(some), density(some), rtol=relative, atol=absolute)
+
+
+def _density(posterior: Draws) -> Density:
+    """The log density of rows, with what is held as at the first draw."""
+    evaluate, together = posterior.evaluate, posterior.evaluate_rows
+    assert evaluate
+    if together and posterior.scores is not None:
+        return as_density(lambda rows: together(rows)[0][:, None])
+    return as_density(lambda rows: np.array([evaluate(x, 0)[0] for x in rows], float)[:, None])
+
+
 @dataclass(frozen=True)
 class Terms:
     """What a density allows: scores, or else density ratios, or else nothing, for a reason."""
@@ -81,13 +97,15 @@ def allowed_terms(posterior: Draws) -> Terms:
         return Terms(fault="Some draws lie on the very bound of their parameter")
     if not np.ptp(draws, axis=0).any():
         return Terms(fault="No continuous parameter varies")
+    scores = None if posterior.scores is None else posterior.scores.reshape(draws.shape)
     if evaluate is None:
-        return Terms(np.reshape(np.asarray(posterior.scores), draws.shape))
-    scores = _scores(posterior, draws)
-    density = as_density(lambda rows: np.array([evaluate(x, 0)[0] for x in rows], float)[:, None])
+        return Terms(scores)
+    if _is_noisy(posterior, density := _density(posterior), draws):
+        return Terms(fault="The log density is noisy: two calls at one point give different values")
+    scores = _scores(posterior, draws) if scores is None else scores
     with clock("checking the density", None):
         if has_jump(density, draws):
-            return Terms(fault="The log density has a jump, or is noisy")
+            return Terms(fault="The log density has a jump")
         edges = find_edges(density, draws)
         if scores is not None and not len(edges):
             return Terms(scores)

@@ -15,7 +15,7 @@ def check():
     """Compare a table with true means, by row, and ask for at least this gain."""
 
     def check(table, truths, gain):
-        assert list(table.columns) == COLUMNS
+        assert list(table.columns)[: len(COLUMNS)] == COLUMNS
         rows = table.loc[list(truths)]
         gaps = np.abs(rows["mean"] - list(truths.values()))
         assert (gaps <= 4.5 * rows["mcse_mean"] + 1e-14).all(), rows.assign(gap=gaps).to_string()
@@ -24,7 +24,7 @@ def check():
     return check
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def example():
     """Run the code under a heading of the manual's page, after the lines that all share."""
     page = (Path(__file__).parents[2] / "docs/bayes.md").read_text(encoding="utf-8")

@@ -1,5 +1,6 @@
 """NumPyro and BlackJAX, in JAX's default single precision, and emcee with a JAX density."""
 
+import arviz as az
 import blackjax
 import emcee
 import jax
@@ -9,6 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
+from numpyro.infer.util import initialize_model
 from scipy import special
 
 import madcv_nb as mc
@@ -53,15 +55,56 @@ def test_numpyro(check):
         mc.summary(MCMC(NUTS(conjugate), num_warmup=1, num_samples=1))
 
 
-def test_numpyro_warns_on_centred_eight_schools():
-    def schools():
-        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
-        theta = numpyro.sample("theta", dist.Normal(mu, tau).expand([8]))
-        errors, y = np.array([[15, 10, 16, 11, 9, 11, 10, 18], [28, 8, -3, 7, -1, 1, 18, 12.0]])
-        numpyro.sample("y", dist.Normal(theta, errors), obs=y)
+GROUP, SEEN = np.array([0, 1, 1]), np.array([1.0, 2.0, 4.0])
+GROUPED = {"a[0]": 1 / 2, "a[1]": 2, "rate": 8}
 
+
+def grouped(seen=None):
+    a = numpyro.sample("a", dist.Normal().expand([2]))
+    numpyro.sample("rate", dist.Gamma(32, 4))
+    numpyro.sample("y", dist.Normal(a[GROUP]), obs=seen)
+
+
+def test_a_numpy_index_and_a_fit_from_netcdf(check, tmp_path):
+    mcmc = run(NUTS(grouped), SEEN, chains=2, extra_fields=["potential_energy"])
+    check(table := mc.summary(mcmc), GROUPED, gain=1000)
+    assert table.loc["a[1]", "mcse_mean"] < 1e-8  # single precision would stop at 1e-6
+    assert jax.jit(lambda a: a[GROUP])(jnp.ones(2)).dtype == np.float32
+
+    az.from_numpyro(mcmc, log_likelihood=False).to_netcdf(tmp_path / "fit.nc")
+    fit = az.from_netcdf(tmp_path / "fit.nc")
+    for given in fit, fit.posterior.sortby("a_dim_0", ascending=False):
+        check(mc.summary(given, lambda: grouped(SEEN)), GROUPED, gain=1000)
+    with pytest.raises(ValueError, match="not the model that was sampled"):
+        mc.summary(fit, lambda: grouped(SEEN + 0.1))
+    with pytest.raises(ValueError, match="no draws of y"):
+        mc.summary(fit, grouped)
+    with pytest.raises(TypeError, match="no arguments"):
+        mc.summary(fit, lambda seen: grouped(seen))
+
+
+def test_a_potential_with_a_postprocess_fn(check):
+    info = initialize_model(jax.random.key(0), grouped, model_args=(SEEN,))
+    options = dict(postprocess_fn=info.postprocess_fn, progress_bar=False)
+    mcmc = MCMC(NUTS(potential_fn=info.potential_fn), num_warmup=500, num_samples=4000, **options)
+    mcmc.run(jax.random.key(0), init_params=info.param_info.z)
+    check(mc.summary(mcmc, lambda: grouped(SEEN)), GROUPED, gain=1000)
+    with pytest.raises(TypeError, match="no arguments"):
+        mc.summary(mcmc)
+
+
+@pytest.mark.parametrize("fields", [["hmc_state.diverging"], []], ids=["kept", "not kept"])
+def test_divergences_inside_a_gibbs_kernel(fields):
+    def funnel():
+        scale = numpyro.sample("scale", dist.LogNormal(numpyro.sample("k", dist.Bernoulli(0.3)), 3))
+        numpyro.sample("x", dist.Normal(0, scale))
+
+    kernel = DiscreteHMCGibbs(NUTS(funnel, target_accept_prob=0.5))
+    mcmc = run(kernel, chains=1, extra_fields=fields)
+    last = mcmc.get_samples()["x"][-1]
     with pytest.warns(mc.ReliabilityWarning):
-        assert mc.summary(run(NUTS(schools)))["warning"].str.contains("divergence").all()
+        assert mc.summary(mcmc)["warning"].str.contains("divergences").all()
+    assert mcmc.get_samples()["x"][-1] == last and mcmc.post_warmup_state is None
 
 
 def test_numpyro_with_a_discrete_site(check):
@@ -115,6 +158,40 @@ def test_blackjax(scanned, check):
 def test_blackjax_states_expose_a_forgotten_jacobian(scanned):
     with pytest.raises(ValueError, match="Jacobian"):
         mc.summary(scanned[0], lambda p: log_gammas(p) - p["a"])
+
+
+@pytest.mark.parametrize("mean", [0.0, 3.0])
+@pytest.mark.parametrize("name", ["elliptical_slice", "mgrad_gaussian"])
+def test_states_that_hold_the_likelihood(name, mean, check):
+    def likelihood(x):
+        return -50 * ((x - 1) ** 2).sum()
+
+    def step(state, key):
+        return (sampler.step(key, state)[0],) * 2
+
+    prior = {"mean": jnp.full(1, mean)}
+    prior |= (
+        {"cov": jnp.eye(1)} if "slice" in name else {"covariance": jnp.eye(1), "step_size": 0.02}
+    )
+    sampler = getattr(blackjax, name)(likelihood, **prior)
+    keys = jax.random.split(jax.random.key(0), 4000)
+    states = jax.lax.scan(step, sampler.init(jnp.ones(1)), keys)[1]
+    table = mc.summary(states, lambda x: likelihood(x) - ((x - mean) ** 2).sum() / 2)
+    check(table, {"x[0]": (100 + mean) / 101}, gain=1000)
+    with pytest.raises(ValueError, match="Add the log density of the normal prior"):
+        mc.summary(states, likelihood)
+
+
+def test_a_numpy_density_that_swallows_jaxs_error(check):
+    def log_density(p):
+        try:
+            return 5 * p["x"] - np.exp(p["x"])
+        except Exception:
+            return -np.inf
+
+    draws = {"x": np.log(np.random.default_rng(0).gamma(5.0, size=(4, 1000)))}
+    check(table := mc.summary(draws, log_density), {"x": special.digamma(5)}, gain=1000)
+    assert table.attrs["terms"] == "density ratios"
 
 
 def test_a_wrong_automatic_gradient_is_not_used(scanned, check):

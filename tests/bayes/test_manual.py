@@ -1,7 +1,6 @@
-"""The recipes of docs/bayes.md, run as they stand. PyMC's is with its other tests."""
+"""The recipes of docs/bayes.md, run as they stand. PyMC's and Stan's are elsewhere."""
 
 import numpy as np
-import pytest
 from scipy import special
 
 MEANS = {"mu": 4.39682071, "tau": 3.59770548}  # of eight schools, by quadrature
@@ -17,10 +16,3 @@ def test_blackjax(example, check):
 
 def test_emcee(example, check):
     check(example("emcee")["table"], {"x[0]": 32 / 4}, gain=1e3)
-
-
-def test_stan(example):
-    pytest.importorskip("stan")
-    result = example("Stan")["result"]
-    assert (np.abs(result.value - list(MEANS.values())) < 4.5 * result.standard_error).all()
-    assert (result.variance_reduction > 2).all()

@@ -1,10 +1,13 @@
-"""PyMC and nutpie. This file runs under PyMC 5, and all but its slow tests under PyMC 6."""
+"""PyMC, nutpie and Bambi. This file runs under PyMC 5, and all but its slow tests under PyMC 6."""
 
 import warnings
+from contextlib import contextmanager
 
 import arviz as az
+import bambi
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special, stats
@@ -13,13 +16,13 @@ import madcv_nb as mc
 
 OPTIONS = dict(chains=4, cores=1, random_seed=0, progressbar=False)
 COUNTS, SEEN = np.array([30, 12, 58]), np.array([[1.0, -2.0], [0.5, 3.0]])
-TRUTHS = {
+SCALARS = {
     "rate": 32 / 4,
     "p": 15 / 52,
     "odds": 15 / 36,
     **{f"share[{c}]": (k + 1) / 103 for c, k in zip(["red", "green", "blue"], COUNTS, strict=True)},
-    **{f"matrix[{i}, {j}]": SEEN[i, j] / 2 for i in range(2) for j in range(2)},
 }
+TRUTHS = SCALARS | {f"matrix[{i}, {j}]": SEEN[i, j] / 2 for i in range(2) for j in range(2)}
 
 
 @pytest.fixture(scope="module")
@@ -58,13 +61,45 @@ def test_names_a_context_and_a_part_of_the_draws(fit, model, check):
     check(table, {name: TRUTHS[name] for name in table.index}, gain=1000)
 
 
-def test_changed_data_is_refused(fit, model):
-    pm.set_data({"data": [9, 10, 12]}, model)
+def test_a_reopened_fit_and_a_sorted_posterior(fit, model, check, tmp_path):
+    fit.to_netcdf(tmp_path / "fit.nc")
+    reopened = az.from_netcdf(tmp_path / "fit.nc")
+    check(mc.summary(reopened, model, var_names=["~matrix"]), SCALARS, gain=1000)
+    posterior = reopened.posterior
+    posterior = posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior
+    posterior = posterior.sortby("colour").sortby("matrix_dim_0", ascending=False)
+    check(table := mc.summary(posterior, model), TRUTHS, gain=1000)
+    assert next(name for name in table.index if "share" in name) == "share[blue]"
+
+
+@contextmanager
+def refused_with(model, name, changed):
+    before = model[name].get_value()
+    pm.set_data({name: changed}, model)
     try:
         with pytest.raises(ValueError, match="not the model that was sampled"):
-            mc.summary(fit, model)
+            yield
     finally:
-        pm.set_data({"data": [9, 10, 11]}, model)
+        pm.set_data({name: before}, model)
+
+
+def test_changed_data_is_refused(fit, model):
+    with refused_with(model, "data", [9, 10, 12]):
+        mc.summary(fit, model)
+
+
+@pytest.mark.parametrize("step", [pm.HamiltonianMC, pm.Metropolis])
+def test_other_samplers_an_observed_bound_and_predictive_sampling(step, check):
+    with pm.Model() as model:
+        mu = pm.Normal("mu", pm.Data("centre", 0.0))
+        y = pm.Normal("y", mu, observed=pm.Data("seen", 3.0))
+        pm.Normal("z", pm.Uniform("x", y - 10, y + 10), observed=4.0)
+        fit = pm.sample(draws=3000, step=step(), **OPTIONS | {"chains": 2})
+        pm.sample_posterior_predictive(fit, extend_inferencedata=True, progressbar=False)
+    check(mc.summary(fit, model), {"mu": 1.5, "x": 4}, gain=1000)
+    for name, changed in ("centre", 0.02), ("seen", 3.02):
+        with refused_with(model, name, changed):
+            mc.summary(fit, model)
 
 
 def test_slips_are_named(fit, model):
@@ -88,20 +123,38 @@ def test_nutpie(model, check):
     check(mc.summary(trace), TRUTHS, gain=1000)
 
 
-@pytest.mark.slow
-def test_centred_eight_schools_warns():
-    with pm.Model() as model:
-        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
-        pm.Normal(
-            "y", theta, [15, 10, 16, 11, 9, 11, 10, 18], observed=[28, 8, -3, 7, -1, 1, 18, 12]
-        )
-        fit = pm.sample(nuts_sampler="pymc", **OPTIONS)
-    with pytest.warns(mc.ReliabilityWarning):
-        table = mc.summary(fit, model)
-    count = int(fit.sample_stats["diverging"].sum())
-    assert count and table["warning"].str.contains(f"had {count} divergence").all()
-    high = max(float(found.max()) for found in az.rhat(fit).data_vars.values()) > 1.01
-    assert table["warning"].str.contains("R-hat").all() == high
+def test_divergences_are_counted(fit, model):
+    troubled = fit.copy()
+    troubled.sample_stats["diverging"] = fit.sample_stats["diverging"] | (fit.posterior.draw == 7)
+    with pytest.warns(mc.ReliabilityWarning, match="had 4 divergences"):
+        mc.summary(troubled, model, var_names="rate")
+
+
+def test_bambi(check):
+    """All is normal given the groups' scale, so the truth is an integral over that alone."""
+    rng, group = np.random.default_rng(0), np.arange(48) % 6
+    x, late = rng.normal(3, 1, 48), np.arange(48) >= 18
+    y = 1 + x / 2 - late + rng.normal(size=6)[group] + rng.normal(size=48)
+    data = pd.DataFrame({"y": y, "x": x, "half": np.where(late, "b", "a"), "g": group})
+    normal, scale = bambi.Prior("Normal", mu=0, sigma=5), bambi.Prior("Gamma", alpha=8, beta=8)
+    priors = {"Intercept": normal, "common": normal, "sigma": 1}
+    priors["1|g"] = bambi.Prior("Normal", mu=0, sigma=scale)
+    model = bambi.Model("y ~ x + half + (1|g)", data, priors=priors)
+    fit = model.fit(**OPTIONS)
+
+    design = np.column_stack([np.ones(48), x - x.mean(), late - late.mean(), np.eye(6)[group]])
+    taus, means, levels = np.linspace(0.01, 5, 500), [], []
+    for tau in taus:
+        prior = np.array([25] * 3 + [tau**2] * 6)
+        covariance = design * prior @ design.T + np.eye(48)
+        means.append([*prior * (design.T @ np.linalg.solve(covariance, y)), tau])
+        levels.append(stats.multivariate_normal(cov=covariance).logpdf(y))
+    truth = special.softmax(levels + stats.gamma(8, scale=1 / 8).logpdf(taus)) @ means
+    truth[0] -= truth[1] * x.mean() + truth[2] * late.mean()
+    rows = ["Intercept", "x", "half[b]", *(f"1|g[{j}]" for j in range(6)), "1|g_sigma"]
+    with warnings.catch_warnings(action="ignore"):  # one divergence is no rarity
+        check(table := mc.summary(fit, model), dict(zip(rows, truth, strict=True)), gain=20)
+    assert sorted(table.index) == sorted(az.summary(fit).index)
 
 
 def test_a_discrete_parameter_an_angle_and_a_moving_bound(check):
