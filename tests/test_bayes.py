@@ -135,6 +135,38 @@ def test_emcee_with_names_arguments_and_blobs():
         mc.summary(sampler.backend)
 
 
+def test_a_walker_stuck_outside_the_prior_is_left_out():
+    def log_density(x):
+        return np.where(abs(x[:, 1]) < 50, -(x**2).sum(axis=1) / 2, -np.inf)
+
+    start = np.random.default_rng(0).normal(size=(12, 2))
+    start[5, 1] = 1e6
+    with np.errstate(invalid="ignore"):
+        sampler = run_emcee(log_density, start, vectorize=True)
+    with pytest.warns(mc.ReliabilityWarning, match="left out: 5"):
+        table = mc.summary(sampler)
+    assert (abs(table["mean"]) < 1e-6).all()
+
+
+def test_a_noisy_likelihood_is_named():
+    rng = np.random.default_rng(0)
+    start = rng.normal(size=(12, 1))
+    sampler = run_emcee(
+        lambda x: -(x[:, 0] ** 2) / 2 + rng.normal(0, 0.1, len(x)), start, vectorize=True
+    )
+    with pytest.warns(mc.ReliabilityWarning, match="noisy: two calls"):
+        table = mc.summary(sampler)
+    assert row_agrees(table, 0) and table["mean"].equals(table["plain_mean"])
+
+
+def test_a_dataset_with_its_log_density_and_a_variable_left_out():
+    draws = dataset(np.random.default_rng(0).normal(size=(2, 200, 3)) + np.array([0, 1, 2]))
+    table = mc.summary(
+        draws, lambda p: -(p["mu"] ** 2 + ((p["b"] - [1, 2]) ** 2).sum()) / 2, var_names=["~mu"]
+    )
+    assert table["mean"].to_dict() == pytest.approx({"b[age]": 1, "b[sex]": 2})
+
+
 NORMAL = np.random.default_rng(0).normal(size=(4, 1000))
 
 

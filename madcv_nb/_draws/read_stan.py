@@ -57,17 +57,17 @@ def _refusal(done: Any) -> ValueError:
 
 
 def _log_prob(program: Any, data: Any, points: Array) -> tuple[Array, Array]:
-    found, at = np.full((len(points), 1 + points.shape[1]), -np.inf), 0
+    found, at, size = np.full((len(points), 1 + points.shape[1]), -np.inf), 0, len(points)
     while at < len(points):
         with TemporaryDirectory() as name:
             folder = Path(name)
-            (folder / "at.json").write_text(json.dumps({"params_r": points[at:].tolist()}))
+            (folder / "at.json").write_text(json.dumps({"params_r": points[at:][:size].tolist()}))
             done = _run(program, data, folder, "log_prob", "unconstrained_params=at.json", "output")
             if done.returncode and "during log_prob" not in done.stderr:
                 raise _refusal(done)
             rows = _csv(folder / "out.csv")[1]
         found[at : at + len(rows)] = rows
-        at += len(rows) + 1
+        at, size = at + len(rows) + bool(done.returncode), 2 * len(rows) + 64
     return found[:, 0], found[:, 1:]
 
 # %% ../../nbs/library/draws/read_stan.ipynb #732999dc

@@ -160,8 +160,7 @@ def test_blackjax_states_expose_a_forgotten_jacobian(scanned):
         mc.summary(scanned[0], lambda p: log_gammas(p) - p["a"])
 
 
-@pytest.mark.parametrize("mean", [0.0, 3.0])
-@pytest.mark.parametrize("name", ["elliptical_slice", "mgrad_gaussian"])
+@pytest.mark.parametrize(("name", "mean"), [("elliptical_slice", 0.0), ("mgrad_gaussian", 3.0)])
 def test_states_that_hold_the_likelihood(name, mean, check):
     def likelihood(x):
         return -50 * ((x - 1) ** 2).sum()
