@@ -4,14 +4,15 @@
 
 # %% auto #0
 __all__ = ['Diffusion', 'ULA', 'MALA', 'RWM', 'Chain', 'Jumps', 'simulate', 'fit', 'estimate', 'estimate_path', 'stein',
-           'summary', 'expectation', 'extrapolate', 'ControlVariate', 'Estimate', 'DivergenceError',
-           'PerformanceWarning', 'ReliabilityWarning']
+           'summary', 'expectation', 'extrapolate', 'green_kubo', 'sensitivity', 'ControlVariate', 'Estimate',
+           'DivergenceError', 'PerformanceWarning', 'ReliabilityWarning']
 
 # %% ../nbs/library/package.ipynb #1edd7862
 from ._api.estimate import ControlVariate, estimate, fit, simulate
 from ._api.estimate_path import estimate_path
 from ._api.expectation import expectation
 from ._api.extrapolate import extrapolate
+from ._api.response import green_kubo, sensitivity
 from ._api.stein import stein
 from ._api.summary import summary
 from ._base.checks import DivergenceError, PerformanceWarning, ReliabilityWarning
@@ -40,6 +41,8 @@ _all_ = [
     summary,
     expectation,
     extrapolate,
+    green_kubo,
+    sensitivity,
     ControlVariate,
     Estimate,
     DivergenceError,

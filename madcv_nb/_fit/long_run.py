@@ -22,6 +22,7 @@ from .._report.error_bars import Sums
 from .._report.report import Outcome
 from .._run.parallel import USUAL_CHAINS, Run
 from .._run.problem import Problem
+from .._run.series import Series
 
 # %% ../../nbs/library/fit/long_run.ipynb #8b7fc350
 CHAIN_BURN_INS, FEWEST_STEPS = 100, 20_000  # in a chain of our choosing, so its start counts little
@@ -41,12 +42,12 @@ def chains_for(steps: float, burn_in: float, components: int, in_lanes: bool) ->
 class Continued(Run):
     """A run that keeps its chains' sums, and takes only those chains that are not yet `done`."""
 
-    done: dict[Any, list[Sums]] = field(default_factory=dict)  # by step and length
+    done: dict[Any, list[Sums]] = field(default_factory=dict)  # by step, length and series
 
-    def __call__(self, problem: Problem, *how: Any) -> list[Sums]:
-        sums = self.done.setdefault((time_step(problem.transition.chain), self.n), [])
+    def __call__(self, problem: Problem, series: Series, *how: Any) -> list[Sums]:
+        sums = self.done.setdefault((time_step(problem.transition.chain), self.n, series.label), [])
         if more := self.chains - sum(len(group.offset) for group in sums):
-            sums += Run.__call__(replace(self, chains=more), problem, *how)
+            sums += Run.__call__(replace(self, chains=more), problem, series, *how)
         return sums
 
 # %% ../../nbs/library/fit/long_run.ipynb #4c3126b7
@@ -147,7 +148,8 @@ class LongRun:
         return True
 
     def work(self, size: float) -> float:
-        return size * self.problem.work / (2 if self.problem.transition.formula else 1)
+        each = self.problem.work * self.trained.control.dearer
+        return size * each / (2 if self.problem.transition.formula else 1)
 
     def allowing(self, size: float) -> str:
         return f"n={size / (self.chains or USUAL_CHAINS):.0e}"

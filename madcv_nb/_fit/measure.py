@@ -4,6 +4,7 @@
 __all__ = ['SHORTFALL', 'REFINEMENTS', 'UNRESOLVED', 'outcome_of', 'measure']
 
 # %% ../../nbs/library/fit/measure.ipynb #23684fd1
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
@@ -26,6 +27,7 @@ from .._report.doubts import Doubt
 from .._report.error_bars import BATCHES
 from .._report.report import Known, Outcome
 from .._report.richardson import to_step_zero
+from .._report.unseen import Unseen
 from .._run.mixing import Mixing
 from .._run.parallel import Run
 from .._run.problem import Problem, known_constant
@@ -34,6 +36,12 @@ from .._tails.tails import Tails
 
 # %% ../../nbs/library/fit/measure.ipynb #91e1a187
 SHORTFALL = 3  # the length that a degree needs is a cautious figure, so we warn only well below it
+
+
+def _with_unseen(means: Sequence[Mean], unseen: Sequence[Unseen], steps: float) -> list[Mean]:
+    """The means of a run of so many steps, with what it may have missed, where that is known."""
+    known = [replace(m, unseen=u.over(steps)) for m, u in zip(means, unseen, strict=False)]
+    return [*known, *means[len(known) :]]
 
 
 def outcome_of(
@@ -48,10 +56,10 @@ def outcome_of(
     """For chains of `n` steps, which are so many times shorter than the training's."""
     chains = len(plain[0].batches.means)
     steps, rounding = n * chains / slower, np.broadcast_to(ROUNDING * control.magnitude, len(ours))
-    ours = tails.widen(list(map(Mean.with_rounding, ours, rounding)), steps, control.unseen)
+    ours = _with_unseen(list(map(Mean.with_rounding, ours, rounding)), control.unseen, steps)
     needs = slower * np.maximum(control.needs / SHORTFALL, FEWEST_EFFECTIVE * mixing.slowest / 4)
     return Outcome(
-        tails.widen(plain, steps, tails.plain),
+        _with_unseen(plain, tails.plain, steps),
         ours,
         n,
         (len(ours),),
@@ -66,7 +74,7 @@ _LEFT_BEHIND = "A chain left its training far behind, so the control variate's m
 _GIVEN_UP = "A chain left its training far behind, so this is the plain average."
 
 
-def _one_level(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
+def _one_run(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
     control, burn_in, chain = trained.control, trained.burn_in, problem.transition.chain
     slower = trained.step / step if (step := time_step(chain)) else 1.0
     burn_in = burn_in if burn_in.given else BurnIn(ceil(burn_in.steps * slower), False)
@@ -97,6 +105,15 @@ def _one_level(problem: Problem, trained: Trained, run: Run, rng: np.random.Gene
     return replace(
         outcome, shape=problem.f.shape, choices=choices, known=known, step_bias=trained.step_bias
     )
+
+
+def _one_level(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
+    """A mean takes one run. Another quantity may take several, which then share their noise."""
+
+    def once(problem: Problem, control: Control) -> Outcome:
+        return _one_run(problem, replace(trained, control=control), run, copy.deepcopy(rng))
+
+    return trained.control.measured(problem, run.n, once)
 
 # %% ../../nbs/library/fit/measure.ipynb #29e8237b
 REFINEMENTS = 3  # each leaves less time to a run of a given length, so we soon stop

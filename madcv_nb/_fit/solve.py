@@ -131,11 +131,14 @@ class Fit:
     loss: float = np.inf  # error per unit of work
     needs: float = 0.0  # steps that a run must have, for a true error bar
 
-    def control(self, graph: Graph, fold: int = -1) -> Value:
+    def grouped(self, fold: int = -1) -> dict[Operator, Weights]:
         groups: dict[Operator, Weights] = {}
         for (operator, term), weight in zip(self.columns, self.weights[fold].tolist(), strict=True):
             groups.setdefault(operator, {})[term] = weight
-        return sum((operator.control(graph, p) for operator, p in groups.items()), 0.0)
+        return groups
+
+    def control(self, graph: Graph, fold: int = -1) -> Value:
+        return sum((operator.control(graph, p) for operator, p in self.grouped(fold).items()), 0.0)
 
 
 def residuals(fits: Sequence[Fit], graph: Graph, fold: int = -1) -> list[Value]:

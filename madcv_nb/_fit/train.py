@@ -104,12 +104,13 @@ def train(
     rng: np.random.Generator,
     reuse: float = 1.0,
     earlier: Trained | None = None,
+    method: Method | None = None,
 ) -> Trained:
     """Fit a control variate for `reuse` runs of `chains` chains of `n` steps.
 
-    An `earlier` fit at the same step saves the pilot run.
+    An `earlier` fit at the same step saves the pilot run. A `method` replaces the options' own.
     """
-    method, planned = METHODS[options.method](options), n * chains
+    method, planned = method or METHODS[options.method](options), n * chains
     size, reuse = method.size(problem), max(reuse, INVESTMENT * (options.training or 0) / planned)
     given = None if options.burn_in is None else BurnIn(options.burn_in, True)
 

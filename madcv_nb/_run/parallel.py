@@ -129,7 +129,7 @@ class Run:
     def __call__(
         self, problem: Problem, series: Series, burn_in: BurnIn, rng: np.random.Generator
     ) -> list[Sums]:
-        self.check(problem.transition.d, problem.f.size)
+        self.check(problem.transition.d, series.size or problem.f.size)
         steps, series = burn_in.steps + series.ahead + self.n, series.for_run(self.n * self.chains)
         progress, keys = Progress(self.chains * steps, self.progress), chain_keys(rng, self.chains)
         pooled: int = getattr(self.executor, "_max_workers", ASSUMED_WORKERS)

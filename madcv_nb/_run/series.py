@@ -5,7 +5,8 @@ __all__ = ['Series', 'run_chains']
 
 # %% ../../nbs/library/run/series.ipynb #0e45f291
 import copy
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._base.checks import Array
@@ -25,6 +26,8 @@ class Series:
 
     ahead = 1
     fixed: int | None = None  # a block size, where the rounding depends on it
+    size: int | None = None  # its components, if they are not those of f
+    label: Any = None  # tells apart the series that one estimate runs at one step
     tail = 0  # how many of the last steps `closing` must see; with none, there is no opening
 
     def __init__(self, program: Program) -> None:
@@ -35,6 +38,11 @@ class Series:
         twin = copy.copy(self)
         twin.program = self.program.for_run(steps)
         return twin
+
+    def started(self, problem: Problem, blocks: Iterable[Block]) -> "Series":
+        """The series for one group of chains, once it has seen the steps that it runs `ahead`."""
+        deque(blocks, 0)
+        return self
 
     def __call__(self, problem: Problem, block: Block) -> Array:
         return self.program(block)
@@ -63,10 +71,11 @@ def run_chains(
     walker = problem.walker(keys, *names, first=first, tick=tick, reads=reads)
     for steps in walker.warm_up(burn_in):
         tick(steps)
-    if series.ahead:
-        tick(walker.advance(1).size)
+    series = series.started(problem, walker.blocks(series.ahead))
+    tick(series.ahead * chains)
     timed = problem.transition.offers.jumps is not None
-    sums, tail = (TimeSums if timed else Sums)(n, problem.f.size, chains), min(n, series.tail)
+    sums = (TimeSums if timed else Sums)(n, series.size or problem.f.size, chains)
+    tail = min(n, series.tail)
     for length, fixed in ((n - tail, series.fixed), (tail, series.fixed or SMALLEST_BLOCK)):
         for block in walker.blocks(length, fixed):
             opens = sums.count == 0

@@ -5,7 +5,7 @@ __all__ = ['NO_MEAN', 'WILD', 'BEYOND', 'POWER_LAW', 'tail_doubt', 'Tails', 'ste
 
 # %% ../../nbs/library/tails/tails.ipynb #33aab006
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -85,12 +85,6 @@ class Tails:
         most = BEYOND * unseen.missed(planned) / rates[rarest]
         sums[rarest] += np.clip(largest, -most, most)
         return Unseen(sums, rates)
-
-    def widen(self, means: Sequence[Mean], steps: float, unseen: Sequence[Unseen]) -> list[Mean]:
-        """The means of a run of so many steps, with what it may have missed."""
-        if not unseen:
-            return list(means)
-        return [replace(m, unseen=u.over(steps)) for m, u in zip(means, unseen, strict=True)]
 
     def doubts(self, means: Sequence[Mean]) -> list[Doubt]:
         found = zip(self.plain, means, range(len(means)), self.trapped, strict=False)
