@@ -121,7 +121,7 @@ def choose_scheme(
 ) -> tuple[MarkovChain, Array]:
     """The chain with a scheme and a step, and a state from which it can start."""
     transition: Any = (chain := with_step(chain, 1.0))._transition(x0)
-    for scheme in schemes_for(transition):
+    for scheme in [given] if (given := transition.offers.scheme) else schemes_for(transition):
         chain._set(_scheme=scheme, _chose_step=True)
         if (transition := chain._transition(x0)).formula:
             break

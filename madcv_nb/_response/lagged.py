@@ -133,7 +133,8 @@ class Lagged(TwoFits, ABC):
         rest = np.zeros(len(oldest) + len(more))
         return LaggedControl(
             LaggedSeries(assemble(rows), sources, self.pieces),
-            first.choices | {"second_basis_size": second.choices.get("basis_size", 0)},
+            first.choices
+            | {f"second_{k}": v for k, v in second.choices.items() if k == "basis_size"},
             first.notes,
             [*first.unseen, *second.unseen],
             np.concatenate([first.magnitude, second.magnitude, rest]),

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import DivergenceError
-from .._chains.stepless import with_own_edges
+from .._chains.base import with_fields
+from .._chains.stepless import schemes_for
 from .._compile.face import Graph, assemble
 from .._fit.method import Control, Plan, Runner
 from .._fit.solve import Fit, residuals
@@ -54,6 +55,16 @@ TRIES, SHORTER = 6, 4.0
 _ROUGH = "The mean of {f} was not seen to be smooth in the parameter, so it may have no derivative"
 
 
+def _with_own_edges(problem: Problem) -> Problem:
+    """The parameter may have moved the edges that the scheme stays inside."""
+    transition: Any = problem.transition
+    if (scheme := transition.offers.scheme) is None or scheme.edges is None:
+        return problem
+    edges = schemes_for(transition)[0].edges
+    scheme = scheme if edges is None else replace(scheme, edges=edges)
+    return problem.with_chain(with_fields(transition.chain, _scheme=scheme))
+
+
 def _slope(high: Mean, low: Mean, delta: float) -> Mean:
     """The two runs need not miss the same excursions, so those do not cancel."""
     mean = weighted(np.array([0.5, -0.5]) / delta, [high, low])
@@ -74,8 +85,7 @@ class NearbyControl(Control):
         plain = [graph.column("f_start", k) for k in range(len(first))]
         series = Series(assemble([*plain, *(r - fit.control(graph) * by for r, fit in pairs)]))
         series.label, moved = (j, by), self.method.parameter.moved(problem.transition.chain, j, by)
-        there = problem.with_chain(with_own_edges(moved, problem.transition.x0))
-        return once(there, replace(self, series=series))
+        return once(_with_own_edges(problem.with_chain(moved)), replace(self, series=series))
 
     def _entry(self, problem: Problem, j: int, once: Runner) -> Outcome:
         """The slopes in entry j, at the delta in use."""
@@ -89,10 +99,8 @@ class NearbyControl(Control):
             ]
             return [to_step_zero(each[::-1], 2, 2) for each in zip(*levels, strict=True)]
 
-        doubts = inherited(runs[-1], 1)
-        return replace(
-            runs[-1][0], plain=slopes("plain"), corrected=slopes("corrected"), doubts=doubts
-        )
+        means: dict[str, Any] = {kind: slopes(kind) for kind in ("plain", "corrected")}
+        return replace(runs[-1][0], **means, doubts=inherited(runs[-1], 1))
 
     def _settled(self, problem: Problem, j: int, once: Runner) -> Outcome:
         for _ in range(TRIES):

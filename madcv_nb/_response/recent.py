@@ -10,6 +10,16 @@ from .._base.checks import Array
 def recent_sums(
     source: Array, first: int, span: int, held: Array, past: Array, oldest: Array
 ) -> None:
+    """For steps `first` onwards, write the sum of a source's recent past, and its oldest part.
+
+    The arrays have a column for each chain. `held` carries three sums from one call to the next.
+
+    >>> import numpy as np
+    >>> past, oldest = np.empty((2, 8, 1))
+    >>> recent_sums(np.ones((8, 1)), 0, 2, np.zeros((3, 1)), past, oldest)
+    >>> past.ravel()
+    array([0., 1., 2., 3., 4., 5., 4., 5.])
+    """
     for t in range(len(source)):
         turns = (first + t) % span == 0
         for c in range(source.shape[1]):
