@@ -38,7 +38,8 @@ TRUTHS = {
     "A transition matrix": 4 / 7,
     "Gillespie's time average": stats.poisson(10).sf(12),
     "A histogram": 8 * np.diff(stats.norm.cdf(np.linspace(-1.5, 1.5, 25) * 1.9**0.5)),
-    "A sensitivity, by the tangent process": np.diff(
+    "A price's delta": stats.norm.cdf(0.35),
+    "A sensitivity": np.diff(
         [mean_square(-theta * X**2 - X**4 / 2) / 2e-5 for theta in (1 - 1e-5, 1 + 1e-5)]
     )[0],
 }
