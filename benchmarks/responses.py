@@ -191,7 +191,7 @@ def gene_rates(x, k):
 
 @cache
 def gene_loop():
-    """Time averages of the protein over batches of time. Each event has its own clock (Anderson)."""
+    """The protein's averages over batches of time. Each kind of event has its own clock."""
     rates = fast(gene_rates)
 
     @fast
@@ -382,9 +382,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", mc.ReliabilityWarning)
     if options.part == "races":
-        print(
-            "| Problem | tol | Our seconds | The loop's | Times sooner | Our miss, in errors | The loop's miss |"
-        )
+        print("| Problem | tol | Our seconds | The loop's | Times sooner | Our miss | Its miss |")
     else:
         print("| Problem | Cover | Warned | Bar over true error | Gain | Seconds |")
     cases = others() if options.part == "others" else CASES

@@ -46,8 +46,8 @@ def choose_step(
     for _ in range(TRIALS):
         try:
             path, drift, sigma = trial(x, step)
-        except DivergenceError as error:
-            step, calm, failure = step / 8, 0, failure or error
+        except DivergenceError as error:  # we grow by 8, so this cannot lead to the same step again
+            step, calm, failure = step / 10, 0, failure or error
             continue
         moves, kick = abs(np.diff(path, axis=0)).max(axis=1), step**0.5 * abs(sigma).max()
         if moves.max() > FLUNG * max(moves[0], np.quantile(moves, 0.9), kick):

@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from .._base.checks import Array
 from .._base.limits import check_size
 from .._chains.transition import Block
