@@ -68,7 +68,7 @@ class Page:
             return []
         if "export" in options:
             shown = self.number is None or options.get("code-fold") == "show"
-            return exported(cell, self.module, shown)
+            return exported(cell, options["export"] or self.module, shown)
 
         printed = [line for output in cell.outputs for line in output.get("text", "").splitlines()]
         cell.metadata["tags"] = ["remove-input"] * (options.get("echo") == "false")

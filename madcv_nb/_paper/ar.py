@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 import madcv_nb as mc
+from .shared import Model
 from ..ar import variance
 
 # %% ../../nbs/08_fitted_ar.ipynb #9b0e24b2
 from matplotlib.figure import Figure
 
-from madcv_nb._paper.shared import ORDER_COLOURS, Model
+from madcv_nb._paper.shared import ORDER_COLOURS
 from madcv_nb._report.figures import PLAIN
 
 # %% ../../nbs/08_fitted_ar.ipynb #ffaf0533

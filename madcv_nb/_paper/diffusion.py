@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 import madcv_nb as mc
+from .._base.checks import count
+from .shared import Model, sum_and_squares
 
 # %% ../../nbs/11_diffusion.ipynb #f49367c7
 from matplotlib.figure import Figure
 
-from madcv_nb._base.checks import count
-from madcv_nb._paper.shared import Model, boxes, sum_and_squares
+from madcv_nb._paper.shared import boxes
 
 # %% ../../nbs/11_diffusion.ipynb #f8061220
 def ring(d: int = 5) -> Model:

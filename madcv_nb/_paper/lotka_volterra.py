@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 import madcv_nb as mc
+from .shared import Model
 
 # %% ../../nbs/12_lotka_volterra.ipynb #ad04d5a1
 from matplotlib.figure import Figure
 
-from madcv_nb._paper.shared import Model, boxes
+from madcv_nb._paper.shared import boxes
 
 # %% ../../nbs/12_lotka_volterra.ipynb #f20183a9
 def lotka_volterra(printed: bool = False) -> Model:

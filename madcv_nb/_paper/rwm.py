@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import madcv_nb as mc
+from .shared import Model, sum_and_squares
 from madcv_nb.reference import (
     fit_predictors,
     gauss,
@@ -24,7 +25,7 @@ from madcv_nb.reference import (
 # %% ../../nbs/10_rwm.ipynb #e25d0a91
 from matplotlib.figure import Figure
 
-from madcv_nb._paper.shared import ORDER_COLOURS, Model, boxes, sum_and_squares
+from madcv_nb._paper.shared import ORDER_COLOURS, boxes
 from madcv_nb._report.figures import PLAIN
 
 # %% ../../nbs/10_rwm.ipynb #00d8b140
@@ -58,11 +59,12 @@ def propose(y: Any, z: Any) -> tuple[Any, Any]:
 def increments(states: Any, noise: Any, spacing: float = 0.25) -> Any:
     """The regressors' increments, with axes (step, order, regressor)."""
     phi, rule = tensor([hermite, hermite, legendre], ORDERS[-1]), gauss([hermite, hermite], 30)
+    # The lower orders keep some of the highest one's terms: a mask with axes (k, order, 1).
     in_u = np.tile(np.arange(21), 5 * 5)  # each term's Legendre degree
     kept = np.stack([in_u <= order[2] for order in ORDERS], axis=-1)[..., None]
     points = np.round(states / spacing)
     cells, found = points @ [1000, 1], np.empty((len(states), 3 * 15), np.float32)
-    by_cell = np.argsort(cells)
+    by_cell = np.argsort(cells)  # a number for each grid point, so that we can group the steps
     for here in np.split(by_cell, np.flatnonzero(np.diff(cells[by_cell])) + 1):
         y = spacing * points[here[0]]
         a = metropolis_coefficients(regressors, propose, y, rule, ORDERS[-1])

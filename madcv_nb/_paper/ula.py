@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 import madcv_nb as mc
+from .shared import Model, sum_and_squares
 
 # %% ../../nbs/09_ula.ipynb #2b601176
 from matplotlib.figure import Figure
 
-from madcv_nb._paper.shared import ORDER_COLOURS, Model, sum_and_squares
+from madcv_nb._paper.shared import ORDER_COLOURS
 from madcv_nb._report.figures import PLAIN
 
 # %% ../../nbs/09_ula.ipynb #5b826e91
@@ -81,10 +82,8 @@ def experiment(replications: int, seed: int) -> dict[tuple[str, str, int], list[
         plain, rows = min(measure(model, name, rng)[1] for rng in [0, 1]), []
         for lags in LAGS:
             found = np.array([measure(model, name, rng, order=order, lags=lags) for rng in seeds])
-            gain, costs = (
-                geometric_mean(found[:, 0]),
-                [(2 * order + 1) * lags, found[:, 1].mean() / plain],
-            )
+            gain = geometric_mean(found[:, 0])
+            costs = (3 if order == 1 else 5) * lags, found[:, 1].mean() / plain
             rows.append((gain, *costs))
             if lags in (2, 10, 20):
                 pairs = (f"{cost:6.1f} {gain / cost:7.2f}" for cost in costs)
