@@ -12,6 +12,7 @@ from arviz_stats.base import array_stats
 from scipy import signal, special, stats
 
 import madcv_nb as mc
+from madcv_nb.reference import cross_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::madcv_nb.ReliabilityWarning")
 
@@ -200,6 +201,15 @@ def test_estimate_path_is_a_naive_cross_fit():
         weights = np.linalg.solve(instruments.T @ controls, instruments.T @ np.abs(rest))
         expected.append((np.abs(x) - fresh @ weights).mean())
     np.testing.assert_allclose(result.chain_values, expected, rtol=1e-9)
+
+
+def test_stein_agrees_with_the_books_cross_fit():
+    """The library may choose other instruments, and other batches."""
+    x = np.random.default_rng(0).normal(size=8000)
+    value, error = cross_fit(np.cos(x), np.column_stack([x, x * x - 1]), batches=80)
+    result = mc.stein(np.cos(x), x, -x, degree=2)
+    assert abs(result.value - value) < 0.2 * error
+    assert result.standard_error == pytest.approx(error, rel=0.3)
 
 
 @pytest.mark.parametrize("fault", ["sign", "scale", "edge"])
