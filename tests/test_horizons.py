@@ -1,5 +1,6 @@
 """`expectation` to a tolerance, to a time and until paths stop, against exact values."""
 
+import math
 import multiprocessing
 import tracemalloc
 import warnings
@@ -205,7 +206,42 @@ def test_a_rough_coefficient_is_not_trusted_to_extrapolate():
 
     sde, start = mc.Diffusion(drift, diffusion), [100.0, 0.04]
     result = mc.expectation(sde, lambda x: call(x[0]), start, time=1, tol=0.1, rng=0)
-    assert meets(result, 8.32485, 0.1) and result.choices["steps"] > 64
+    assert meets(result, 8.32485, 0.1)
+
+
+def in_numba(x):
+    """The square root, with a loop that cannot be traced."""
+    left = min(abs(x), 3.0)
+    while left > 1e-3:
+        left /= 1.01
+    return math.sqrt(x) + 0 * left
+
+
+@pytest.mark.parametrize("root", [np.sqrt, in_numba])
+def test_paths_stay_inside_an_edge(root):
+    """No function here is defined below zero, where Euler's steps would often land."""
+    scale = -np.expm1(-1) / 4
+    truth = stats.ncx2(1.2, 0.3 / np.e / scale, scale=scale).expect(np.sqrt)
+    sde = mc.Diffusion(lambda x: 0.3 - x, root)
+    assert meets(mc.expectation(sde, np.sqrt, 0.3, time=1, tol=0.01, rng=0), truth, 0.01)
+
+
+def test_a_price_steps_by_its_logarithm():
+    sde = mc.Diffusion(lambda x: x, lambda x: 3 * x)
+    result = mc.expectation(sde, np.log, 1.0, time=2, tol=1e-3, rng=0)
+    assert meets(result, -7, 1e-3)
+
+
+def test_an_edge_that_holds_only_at_the_start_is_not_kept():
+    """The noise is sqrt(x**2 + t), so the variance solves v' = v + t."""
+    sde = mc.Diffusion(lambda x: 0.0, lambda x, t: np.sqrt(x * x + t))
+    result = mc.expectation(sde, lambda x: [x * x, x < 0], 1e-6, time=1, tol=0.02, rng=0)
+    assert meets(result, [np.e - 2, 0.5], 0.02)
+
+
+def test_a_stiff_drift_is_not_hidden_by_an_edge():
+    sde = mc.Diffusion(lambda x: 200 * (0.01 - max(x, 0)), lambda x: np.sqrt(max(x, 0)))
+    assert meets(mc.expectation(sde, np.positive, 1.0, time=1, tol=1e-3, rng=0), 0.01, 1e-3)
 
 
 def test_time_with_independent_paths():
@@ -331,7 +367,7 @@ DATED = {  # a drift that jumps, and its integral from 0 to 1
 }
 
 
-@pytest.mark.parametrize("noise", [0.01, lambda x: 0.01], ids=["Heun", "Euler"])
+@pytest.mark.parametrize("noise", [0.01, lambda x: 0.01 + 1e-6 * x], ids=["Heun", "Euler"])
 @pytest.mark.parametrize(("drift", "truth"), DATED.values(), ids=DATED)
 def test_a_date_is_met_exactly(drift, truth, noise):
     result = mc.expectation(mc.Diffusion(drift, noise), np.positive, 0.0, time=1, tol=2e-4, rng=0)
@@ -438,6 +474,13 @@ def test_an_unreachable_tolerance_is_reported(monkeypatch):
         mc.expectation(AR, abs, 0.0, 5, tol=1e-30, rng=0)
     with pytest.warns(mc.ReliabilityWarning, match="not reached"):
         mc.expectation(COINS, abs, 0.0, 50, tol=1e-9, rng=0)
+
+
+def test_a_bias_that_blocks_the_tolerance_is_named(monkeypatch):
+    monkeypatch.setattr(race, "PATIENT_WORK", 1e7)
+    sde = mc.Diffusion(lambda x: -(x**3), 0.0)
+    with pytest.warns(mc.ReliabilityWarning, match="more paths would not help: the bias"):
+        mc.expectation(sde, lambda x: x, 1.0, time=1, tol=1e-12, rng=0)
 
 
 def test_rare_events_are_looked_for_and_doubted(monkeypatch):

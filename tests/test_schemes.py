@@ -113,6 +113,7 @@ def swirl(x):
         ("Leimkuhler-Matthews", untraced(stiff), 1.0),
         ("Verlet", lambda s: [s[1], -(s[0] ** 3) - s[1]], [0.0, 1.0]),
         ("inside the edges", lambda x: 1 - x, lambda x: np.sqrt(x)[:, None] * [[1, 0], [0.6, 0.8]]),
+        ("inside the edges", untraced(lambda x: 0.2 - x), lambda x: np.sqrt(x * (2 - x))),
     ],
 )
 def test_compiled_code_takes_the_same_steps_as_python(scheme, drift, sigma):
@@ -123,7 +124,10 @@ def test_compiled_code_takes_the_same_steps_as_python(scheme, drift, sigma):
     transition.source(rng)(noise := np.empty((50, len(transition.laws))))
     block = transition.follow(rng.random((5, 2)), noise, "A test")
     compiled = block["end"].copy()
-    assert transition.offers.scheme.name == scheme and transition.run(False, (), block, False) == 50
+    assert (
+        transition.offers.scheme.name == scheme
+        and transition.run(False, transition.callbacks, block, False) == 50
+    )
     assert (transition.callbacks[0].mode == "numba") == (drift.__name__ == "looping")
     assert len(slides) == (scheme == "Leimkuhler-Matthews")
     np.testing.assert_allclose(block["end"], compiled, rtol=1e-9)

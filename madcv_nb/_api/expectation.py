@@ -31,15 +31,13 @@ from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clo
 from .._compile.face import warn_if_slow
 from .._fit.tolerance import to_tolerance
 from .._horizon.dynkin import jump_sampler
-from .._horizon.methods import MOST_ROWS
 from .._horizon.paths import Horizon, keep_pages
 from .._horizon.race import Race
-from .._horizon.regressors import Regressors
+from .._horizon.regressors import MOST_ROWS, Regressors
 from .._horizon.replicates import Replicates
 from .._horizon.sampler import FEWEST_TRAINING, MAX_RECORD, Place, Sampler
 from madcv_nb._horizon.time_steps import (
     FINEST,
-    LADDERS,
     coarsest_level,
     refinement,
     settled,
@@ -59,9 +57,7 @@ REPORT_COPIES = 6  # of one component's values, while its error bar is worked ou
 def _check_room(horizon: Horizon, paths: int, place: Place) -> None:
     k, terms = horizon.size, Regressors(horizon, MOST_ROWS).size
     weights = (1 if horizon.until else horizon.steps) * terms * k
-    series = (
-        2 * (LADDERS[horizon.order][0] + 1 if horizon.grid else 1) * (2 if place.executor else 1)
-    )
+    series = 2 * (horizon.ladder[0] + bool(horizon.grid)) * (2 if place.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
     check_memory(f"paths={paths:,} with f of size {k:,}", numbers)
 
@@ -193,8 +189,14 @@ def expectation(
         f. With `time`, a path also stops where it crosses between steps, and f is taken on the
         boundary. That is far quicker if `until` is made of comparisons that can be traced.
         On `Jumps` it is checked at each event and, if it reads the time, between events too.
-    workers, executor, progress
-        As for `estimate`. Groups of paths are the tasks.
+    rng : None, int or numpy.random.Generator
+        A seed gives the same bits at any `workers` and on any `executor`.
+    workers : int, optional
+        Threads over which to spread the paths. By default, one for each core.
+    executor : concurrent.futures.Executor, optional
+        Runs groups of paths in place of the threads, one task each.
+    progress : bool, optional
+        Whether to show a progress bar. By default, one appears after two seconds.
 
     Returns
     -------

@@ -60,7 +60,7 @@ AVERAGED = Scheme("Leimkuhler-Matthews", 2, coarsest=1.0)  # whose long steps ar
 
 def schemes_for(euler: EulerTransition) -> list[Scheme]:
     """The best scheme for the SDE of this Euler transition, after any that needs a trace."""
-    x0, traced = euler.x0.ravel(), all(callback.tape for callback in euler.callbacks)
+    x0 = euler.x0.ravel()
 
     def drift(states: Array) -> Array:
         return euler.coefficients(states)[0]
@@ -70,8 +70,8 @@ def schemes_for(euler: EulerTransition) -> list[Scheme]:
 
     with tolerating(), np.errstate(all="ignore"):
         if euler.normal.varying:
-            if traced and np.isfinite(edges := find_edges(drift, variance, x0)).any():
-                return [Scheme("inside the edges", edges=edges), EULER]
+            if np.isfinite((edges := find_edges(euler))[:, :2]).any():
+                return [Scheme("inside the edges", edges=edges)]
             return [EULER]
         still = variance(x0[None])[0] == 0
         nudges = np.random.default_rng(0).random((2, 8, euler.d)) / 100 * (1 + abs(x0))

@@ -79,7 +79,7 @@ class Scheme:
     coarsest: float = 0.5  # the coarseness of its longest step; at about 2 it is unstable
     training: int = 4  # the multiple of the step to train at
     positions: Any = None  # Verlet's, as a mask
-    edges: Any = None  # (lower and upper, coordinate)
+    edges: Any = None  # for each coordinate: the lower, the upper and their power
     slides: Sequence[Any] = ()  # directions along which the state is pinned
     smoothness: int = 2  # of the coefficients: 0 with a jump, 1 with a kink
     limit: Any = np.inf  # on the change of each coordinate's drift within a step

@@ -103,7 +103,7 @@ BEYOND = 1e-9  # of the gaps at the ends of the step
 class Boundary:
     """Crossings within the steps of an SDE. A LookupError says that `until` cannot be read."""
 
-    def __init__(self, horizon: Horizon) -> None:
+    def __init__(self, horizon: Horizon, prices: Any) -> None:
         transition, tape = horizon.transition, horizon.until and horizon.until.tape
         if not (tape and (normal := transition.offers.normal_step)):
             raise LookupError("until was not traced")
@@ -118,7 +118,24 @@ class Boundary:
         self.sides, self.truths = with_outputs(tape, sides), with_outputs(tape, self.leaves)
         own = sorted(set().union(*(read[i] for i in self.tests)) - self.clock)
         self.noises = list(range(horizon.noises)) if normal.sigma.ndim == 2 else own  # of a gap
-        self.flat = is_flat(self.sides, self.clock)
+
+        def positive(node: int) -> bool:
+            kind, place = nodes[node][:2]
+            return bool(
+                prices[place]
+                if kind == "input"
+                else kind == "constant" and tape.constants[place] > 0
+            )
+
+        self.logged = [
+            positive(a) and positive(b) for a, b in zip(sides[::2], sides[1::2], strict=True)
+        ]
+        bent = [
+            prices[list(read[i])].any()
+            for i, log in zip(self.tests, self.logged, strict=True)
+            if not log
+        ]
+        self.flat = is_flat(self.sides, self.clock) and not any(bent)
         self.constants = [np.empty(0) if normal.varying else normal.sigma.ravel()]
         widths = [self.d, self.d, 1, *[normal.sigma.size] * normal.varying]
         formulas = [Formula.traced(f, self.constants, widths) for f in (self._goes_on, self._state)]
@@ -129,6 +146,8 @@ class Boundary:
     def _gaps(self, x: Any) -> Any:
         """Each is positive where its comparison is true."""
         sides = replay(self.sides, x)[0]
+        for j in np.flatnonzero(np.repeat(self.logged, 2)):
+            sides[j] = np.log(sides[j])
         return sides[::2] - sides[1::2]
 
     def _kicks(self, sigma: Any, step: Any) -> list[Any]:

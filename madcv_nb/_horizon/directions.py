@@ -12,7 +12,7 @@ import numpy as np
 from .._base.checks import Array, tolerating
 from .._base.limits import rows_at_once
 from .paths import Group, Horizon, independent, walk
-from .sampler import Sampler, no_tick
+from .sampler import Sampler
 from .sobol import SobolNoise
 
 # %% ../../nbs/library/horizon/directions.ipynb #ce751457
@@ -31,7 +31,7 @@ def _responses(
     for _ in range(0, rows_at_once(BASES, horizon.transition.d * size), together):
         noise = np.repeat(sobol.blank(together, draw), size, axis=2)
         noise.reshape(-1, together, size)[rows, :, np.arange(1, size)] += NUDGE
-        walk([group := Group(horizon, np.ones(together * size))], sobol.spread(noise), no_tick)
+        walk([group := Group(horizon, np.ones(together * size))], sobol.spread(noise))
         group.finish()
         found.append(group.ends.reshape(-1, together, size).transpose(1, 0, 2))
     ends = np.concatenate(found)

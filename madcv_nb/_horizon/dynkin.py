@@ -19,9 +19,8 @@ from .._chains.jump_step import Outrun
 from .._chains.jumps import TRIALS, scan, telling, with_peaks
 from .._features.polynomials import Variables, monomials
 from .events import UNDER_WAY, Crowd, Waits
-from .methods import least_squares
 from .paths import FEWEST_ROWS, STRETCH_NUMBERS, Horizon
-from .regressors import PATHS_PER_TERM
+from .regressors import PATHS_PER_TERM, least_squares
 from .sampler import MAX_RECORD, MOST_ABREAST, STAGE_WORK, Sampler
 from .time_steps import dates
 
@@ -157,7 +156,7 @@ class JumpSampler(Sampler):
         return np.setdiff1d([*inner, *self.waits.ends, *((moments + last) / 2)], 0.0)
 
     def run(
-        self, draw: Any, paths: int, rng: np.random.Generator, tick: Callable[[int], None]
+        self, draw: Any, paths: int, rng: np.random.Generator, tick: Callable[[int], Any] = int
     ) -> tuple[Array, Any]:
         waits = self.used
         plain = (crowd := Crowd(waits, paths, rng)).finish(tick)

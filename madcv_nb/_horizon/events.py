@@ -245,7 +245,7 @@ class Crowd:
                 f"horizon, at the state {horizon.transition.shown(states[-1])}. Try an earlier time"
             )
 
-    def finish(self, tick: Callable[[int], None] = lambda waits: None) -> Array:
+    def finish(self, tick: Callable[[int], Any] = int) -> Array:
         """Run to the end, and give f at each horizon in turn, as (component, path)."""
         waits, horizon, d, going = self.waits, self.waits.horizon, self.d, True
         while going:

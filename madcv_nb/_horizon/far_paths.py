@@ -18,7 +18,7 @@ from .._base.seeds import chain_keys
 from .._compile.face import Stream
 from .._features.laws import Law
 from .paths import Draw, as_rows, columns, independent
-from .sampler import Sampler, no_tick
+from .sampler import Sampler
 from .sobol import TILE_NUMBERS
 from .._report.unseen import Unseen
 
@@ -112,7 +112,7 @@ def _far_paths(sampler: Sampler, paths: int, reach: float, rng: np.random.Genera
         mixture = density(along).sum(axis=0) + singles * density(z[:own]).mean(axis=0)
         for row, law in zip(noise, laws, strict=True):
             row[:] = maps[id(law)](row)
-        values = sampler.run(partial(_spliced, noise, fresh), len(some), rng, no_tick)[0][:, 0]
+        values = sampler.run(partial(_spliced, noise, fresh), len(some), rng)[0][:, 0]
         weights = sobol.weights(along[0]) if sobol else np.ones(len(some))
         found.append((values, weights, (len(directions) + singles) / (paths * mixture)))
     return FarPaths(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))

@@ -55,13 +55,13 @@ class Horizon(Problem):
         self.grid: Grid | None = None  # this and the next three are for a horizon in time
         self.prepare: Callable[[Horizon], None] | None = None  # what sets the last two
         self.boundary: Any = None  # if crossings between steps can be seen
-        self.order = 1.0  # of the bias
+        self.ladder: Any = 1, 1, 1  # the number of levels, their ratio, and the order of the bias
         self.until = None if until is None else Evaluator("until", until, [x0], (), [(), (1,)])
         if self.until:
             self.callbacks.append(self.until)
             self.compiled &= self.until.mode != "python"
             self.check_stops(x0.reshape(1, -1), self.until.first.ravel())
-        transition = self.transition
+        transition = self.euler = self.transition
         self.coordinates = transition.d - has_clock(chain)  # a clock has no noise, and comes last
         self.noises = transition.own_noise(np.zeros((1, len(transition.laws)))).shape[1]
         stepping = [callback for callback in self.callbacks if callback is not self.f]
@@ -159,17 +159,8 @@ def columns(array: Array, places: Any) -> Array:
 
 
 @kernel
-def _first_stops(answers: Array, stops: Any) -> None:
-    """Write the number of each path's first true step, where it has one."""
-    for t in range(len(answers) - 1, -1, -1):
-        row = answers[t]
-        for i in range(len(stops)):
-            stops[i] = t + 1 if row[i] != 0 else stops[i]
-
-
-@kernel
-def _first_crossings(survival: Array, odds: Array, stops: Any) -> None:
-    """The same for the step that takes a path's odds below one."""
+def _first_stops(survival: Array, odds: Array, stops: Any) -> None:
+    """Write the number of the first step that takes each path's odds below one, if any does."""
     for t in range(len(survival)):
         row = survival[t]
         for i in range(len(stops)):
@@ -217,9 +208,10 @@ class Group:
         stops = np.zeros(size, np.int64)
         if until and (boundary := self.horizon.boundary):
             until.confirm(block["end"])  # against Python; `expectation` starts again if it differs
-            _first_crossings(boundary.survival(block).reshape(length, size), self.odds, stops)
+            _first_stops(boundary.survival(block).reshape(length, size), self.odds, stops)
         elif until:
-            _first_stops(answers := until.map(block["end"]).reshape(length, size), stops)
+            answers = until.map(block["end"]).reshape(length, size)
+            _first_stops(answers == 0, self.odds, stops)
             rows = ((stops - 1) * size + np.arange(size))[stops > 0]
             self.horizon.check_stops(block["end"][rows], answers.ravel()[rows])
         return block, stops
@@ -310,7 +302,7 @@ def _coarser(noise: Array, ratio: int) -> Array:
 
 
 def walk(
-    groups: Sequence[Group], draw: Draw, tick: Callable[[int], None], whole: bool = False
+    groups: Sequence[Group], draw: Draw, tick: Callable[[int], Any] = int, whole: bool = False
 ) -> None:
     """Take the groups to their horizon on the same noise. The first has the most steps.
 

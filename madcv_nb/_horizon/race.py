@@ -12,11 +12,12 @@ import numpy as np
 from .._base.checks import Array
 from .._fit.tolerance import BIAS_SHARE, PATIENT_WORK, Need, forecast
 from .directions import rotated, rotation_work
-from .methods import MOST_ROWS
+from .regressors import MOST_ROWS
 from .replicates import Replicates
 from .sampler import FEWEST_TRAINING, Place, Sampler
 from .sobol import MOST_BITS, SobolNoise
 from .time_steps import FINEST, refinement, settled
+from .._report.doubts import Doubt
 from .._report.error_bars import BATCHES
 from .._report.report import Outcome
 from .._report.unseen import widened
@@ -40,6 +41,12 @@ SCRAMBLINGS = 16  # Sobol points gain from being many in each, so only enough fo
 TRAINING_PATHS = 1000, 4000, 16_000, 64_000
 PATIENCE = 4  # an idea may cost one part in so many of the work ahead
 SEARCH_WORK = 2e9  # spent in looking for an event, or for more of them
+
+_BIASED = (
+    "The tolerance was not reached, and more paths would not help: the bias of {:,} steps is too "
+    "large, and it would take some {:,} times as many. Raise tol, or smooth any jump in the "
+    "coefficients, f or until"
+)
 
 
 class Race:
@@ -65,7 +72,7 @@ class Race:
         self.best = self._started(sampler)
 
     def _started(self, sampler: Sampler) -> Replicates:
-        count = SCRAMBLINGS if sampler.sobol else BATCHES
+        count = SCRAMBLINGS * 4**sampler.sobol.padded if sampler.sobol else BATCHES
         paths = 1 << int(min(FIRST_PATHS, self.cap)).bit_length() - 1
         return Replicates(sampler, count, self.place, self.rng).grow(paths // count)
 
@@ -80,16 +87,29 @@ class Race:
         for run in (rival, self.best):
             while run.work < min(work, _work_left(rival, self.tol)) and self._extend(run, np.inf):
                 pass
-        return _work_left(rival, self.tol) < _work_left(self.best, self.tol)
+            if _work_left(rival, self.tol) < _work_left(self.best, self.tol):
+                return True
+        return False
 
     def run(self) -> Outcome:
-        return self.best.outcome
+        best, outcome = self.best, self.best.outcome
+        self.steadying = best.sampler.horizon.steps < self.finest
+        self.finer = refinement(outcome, BIAS_SHARE * self.tol, self.steadying)
+        self.stuck = self.finer > 1 and self.work(best.paths) > PATIENT_WORK  # whatever the cap
+        if not (self.stuck and _longer(outcome, self.tol) > 1):
+            return outcome
+        return replace(
+            outcome,
+            doubts=[*outcome.doubts, Doubt(_BIASED.format(best.sampler.horizon.steps, self.finer))],
+        )
 
     def wanted(self, outcome: Outcome, need: Need) -> float | None:
         best, longer = self.best, _longer(outcome, self.tol)
-        steadying = best.sampler.horizon.steps < self.finest
-        self.finer = refinement(outcome, BIAS_SHARE * self.tol, steadying)
-        unsteady = steadying and not all(found.reported.bias.steady for found in outcome.findings)
+        unsteady = self.steadying and not all(
+            found.reported.bias.steady for found in outcome.findings
+        )
+        if self.stuck:
+            return None
         if longer > 1 or unsteady:
             return float(best.paths * longer ** (0.5 if best.sampler.sobol else 1))
         asked = any(0 < doubt.size < np.inf for found in outcome.findings for doubt in found.doubts)
@@ -118,8 +138,6 @@ class Race:
     def grow(self, size: float) -> bool:
         if self.finer == 1:
             return self._extend(self.best, size)
-        if self.work(self.best.paths) > PATIENT_WORK:  # a cap on the paths does not bound this
-            return False
         self._begin(settled(self.best.sampler.levels[-1], min(self.finer, FINEST), self.rng))
         return True
 

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['MOST_ABREAST', 'FEWEST_ABREAST', 'LONG_LIFE', 'MAX_RECORD', 'FEWEST_TRAINING', 'STAGE_WORK', 'TASK_WORK',
-           'MOST_TASKS', 'Sampler', 'no_tick', 'first_look', 'Place', 'stream']
+           'MOST_TASKS', 'Sampler', 'first_look', 'Place', 'stream']
 
 # %% ../../nbs/library/horizon/sampler.ipynb #28155c00
 from collections.abc import Callable, Sequence
@@ -17,7 +17,6 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.limits import rows_at_once
-from .methods import MOST_ROWS, MOST_STAGES, BackwardRegression
 from madcv_nb._horizon.paths import (
     STRETCH_NUMBERS,
     Draw,
@@ -27,7 +26,13 @@ from madcv_nb._horizon.paths import (
     keep_pages,
     walk,
 )
-from .regressors import PATHS_PER_TERM, Regressors
+from madcv_nb._horizon.regressors import (
+    MOST_ROWS,
+    MOST_STAGES,
+    PATHS_PER_TERM,
+    BackwardRegression,
+    Regressors,
+)
 from .sobol import TILE_NUMBERS, SobolNoise
 from .._run.parallel import in_threads
 from .._run.progress import Progress
@@ -57,7 +62,7 @@ class Sampler:
         return self.levels[0]
 
     def run(
-        self, draw: Draw, paths: int, rng: np.random.Generator, tick: Callable[[int], None]
+        self, draw: Draw, paths: int, rng: np.random.Generator, tick: Callable[[int], Any] = int
     ) -> tuple[Array, int]:
         """The values as (plain or corrected, level, component, path); how many never stopped."""
         values = np.zeros((2, len(self.levels), self.horizon.size, paths))
@@ -123,7 +128,7 @@ class Sampler:
 
     def fitted(self, paths: int, rng: np.random.Generator) -> "Sampler":
         """The same with martingales, trained on so many paths."""
-        found = [BackwardRegression(h, paths, rng.spawn(1)[0], no_tick) for h in self.levels]
+        found = [BackwardRegression(h, paths, rng.spawn(1)[0]) for h in self.levels]
         sobol = self.sobol and replace(self.sobol, widening=1.0)
         return replace(self, sobol=sobol, martingales=found, training=paths)
 
@@ -136,13 +141,9 @@ class Sampler:
         steps = self.horizon.steps
         return {"noise": noise, "basis_size": size, "training": self.training, "steps": steps}
 
-
-def no_tick(steps: int) -> None:
-    """For work that no progress bar counts."""
-
 # %% ../../nbs/library/horizon/sampler.ipynb #da79dfc5
 def first_look(
-    levels: Sequence[Horizon], rng: np.random.Generator, tick: Callable[[int], None] = no_tick
+    levels: Sequence[Horizon], rng: np.random.Generator, tick: Callable[[int], Any] = int
 ) -> tuple[Sampler, list[Group]]:
     """A sampler of plain, independent paths, and the groups of its first ones."""
     luck = 1 - rng.random(rows_at_once(FEWEST_ABREAST, levels[0].width))
@@ -157,7 +158,7 @@ MOST_TASKS = 1024  # several for each worker of a large cluster
 
 def _remotely(job: bytes, piece: Any) -> Any:
     keep_pages()
-    return cloudpickle.loads(job)(piece, no_tick)
+    return cloudpickle.loads(job)(piece, int)
 
 
 class _Round(Progress):
