@@ -23,16 +23,19 @@ class Generator(Operator):
     def serves(cls, features: Features, offers: Offers, order: int | None) -> bool:
         return offers.generator is not None and features.has_derivative
 
-    def control(self, graph: Graph, weights: Weights) -> Value:
-        assert self.offers.generator
+    def _coefficients(self, graph: Graph) -> tuple[Any, Any]:
+        """The drift, and half of the covariance, in the standardised variables."""
         variables = self.features.variables
         spread = graph.once(covariance, self.offers.generator, variables)  # as for a step of 1
 
         def drift(i: int) -> Value:
             return graph.column("drift", variables.columns[i]) * float(1 / variables.scale[i])
 
+        return drift, lambda i, j: spread(i, j) * 0.5
+
+    def control(self, graph: Graph, weights: Weights) -> Value:
         negated = {term: -weight for term, weight in weights.items()}
-        return self.features.derivative(graph, negated, drift, lambda i, j: spread(i, j) * 0.5)
+        return self.features.derivative(graph, negated, *graph.once(self._coefficients))
 
 
 class LeastSquaresGenerator(Generator):

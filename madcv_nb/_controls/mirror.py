@@ -17,7 +17,7 @@ class Mirror(Operator):
 
     @classmethod
     def serves(cls, features: Features, offers: Offers, order: int | None) -> bool:
-        return bool(offers.normal_step and features.variables.prefix and order is None)
+        return bool(offers.normal_step and not features.has_normal_mean and order is None)
 
     def control(self, graph: Graph, weights: Weights) -> Value:
         now, then, image = (

@@ -19,13 +19,14 @@ from .._controls.stein import LeastSquaresStein, Stein
 from .._features.family import Features, Monomials
 from .._features.landscape import Landscape
 from .._features.neighbours import Neighbours
+from .._features.particles import Distances
 from .._features.polynomials import Variables
 from .._features.shapes import Bumps, Steps, Table, Waves
 from .costs import Design
 from .._run.sample import Sample
 
 # %% ../../nbs/library/fit/catalogue.ipynb #877a6874
-FAMILIES: list[type[Features]] = [Neighbours, Monomials, Steps, Bumps, Waves, Table]
+FAMILIES: list[type[Features]] = [Neighbours, Monomials, Distances, Steps, Bumps, Waves, Table]
 OPERATORS: list[tuple[type[Operator], ...]] = [
     (Poisson,),
     (Mirror,),

@@ -34,7 +34,7 @@ def top_degree(columns: Sequence[Column]) -> int:
 # %% ../../nbs/library/fit/costs.ipynb #a23566f2
 FIT_SHARE, SHORT_SHARE, SHORT_WORK = 2, 10, 1.2e8
 ROWS_PER_TERM = 10  # with fewer independent rows than this, a fit follows their noise
-TERM_WORK, SET_UP_WORK = 0.15, 50_000  # to evaluate a term at one step, and to write its program
+TERM_WORK, SET_UP_WORK = 0.25, 50_000  # to evaluate a term at one step, and to write its program
 
 
 def _row_work(design: Design, terms: int) -> float:
@@ -50,6 +50,7 @@ class Costs:
     step: float  # the work of one
     planned: int
     reuse: float = 1.0
+    lanes: int = 1  # steps that the run takes for the work of one
 
     @property
     def budget(self) -> float:
@@ -88,5 +89,7 @@ class Costs:
         )
         calls = 1 + max((operator.extra_steps for operator, _ in columns), default=0.0)
         return (
-            calls * self.step + max(shared, default=0.0) + TERM_WORK * size * self.sample.components
+            calls * self.step / self.lanes
+            + max(shared, default=0.0)
+            + TERM_WORK * size * self.sample.components
         )

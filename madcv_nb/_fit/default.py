@@ -116,7 +116,7 @@ class PoissonMethod(Method):
 
     def fit(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> Control:
         designs, notes = designs_on(problem, problem.transition.offers, sample, tails, self.options)
-        costs = Costs(sample, problem.work, plan.steps, plan.reuse)
+        costs = Costs(sample, problem.work, plan.steps, plan.reuse, problem.lanes)
         control = best_control(designs, costs, tails, 1 if problem.basis else self.options.degree)
         choices = dict(control.choices)
         if "degree" in choices and self.options.degree:

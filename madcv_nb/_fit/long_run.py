@@ -79,7 +79,8 @@ class LongRun:
         self.cap = n * (chains or USUAL_CHAINS) if n else np.inf
         self.served, self.spent, self.burn_in, self.finer = min(FIRST_STEPS, self.cap), 0, 0.0, 1.0
         self.next = self._run(self.served)
-        self.patience = RICHER if refits else np.inf  # a refit is for this share of the forecast
+        # A refit is for this share of the forecast. Training has no use of lanes, as the run has.
+        self.patience = RICHER * max(problem.lanes / 2, 1) if refits else np.inf
         self.trained = fit(problem, self.next, None)
         self.best = self.trained, np.inf, 1.0  # the fit with the least forecast, and that forecast
 

@@ -16,10 +16,12 @@ import numpy as np
 from scipy import special
 
 from .._base.checks import Array, pass_on_signal, tolerating
+from .._chains.base import has_clock, is_sde
 from .._chains.transition import NormalStep, Offers
 from .._features.atoms import Direction
 from .._features.breaks import find_breaks, find_direction, find_period
-from .._features.landscape import TIED_FROM, Break, Landscape
+from .._features.landscape import TIED_FROM, Break, Landscape, Particles
+from .._features.particles import find_particles
 from .._features.polynomials import Variables
 from .._run.mixing import recurrent
 from .._run.problem import Problem
@@ -255,6 +257,21 @@ def _shifts(probe: Probe) -> list[Any]:
                 return [np.roll(grid, shift, (0, 1)).ravel() for shift in np.ndindex(grid.shape)]
     return []
 
+# %% ../../nbs/library/fit/probes.ipynb #c012bf4a
+def _particles(probe: Probe) -> Particles | None:
+    transition: Any = probe.problem.transition
+    if not is_sde(transition.chain):
+        return None
+    with tolerating():
+        noisy = np.resize(transition.coefficients(probe.states[:1])[1].any(axis=2), transition.d)
+        own = noisy[: transition.d - has_clock(transition.chain)]
+        functions = lambda x: transition.coefficients(x)[0], probe.problem.f.map
+        if found := find_particles(*functions, probe.states, own):
+            x = probe.states[:, found.columns[:, 0]]
+            sizes = np.column_stack([(x * x).sum(axis=(1, 2)), x.var(axis=1).sum(axis=1)])
+            return found._replace(settled=recurrent(sizes).tolist())
+    return None
+
 # %% ../../nbs/library/fit/probes.ipynb #d456e441
 FEWEST_JUMPS = 30  # in the training run; a term whose event is never seen imitates a constant
 
@@ -303,6 +320,7 @@ def probed(probe: Probe, tails: Tails, offers: Offers) -> Landscape:
         probe.moves,
         frozenset(i for i, column in enumerate(probe.at) if column in tails.wandering),
         frozenset(i for i, column in enumerate(probe.at) if column in tails.adrift),
+        particles=_particles(probe),
         uncorrelated=_uncorrelated(normal),
         picks=bool(offers.outcomes or offers.jumps),
         normal=normal is not None,

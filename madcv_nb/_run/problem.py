@@ -15,7 +15,7 @@ from .._base.checks import Array, DivergenceError, brief, tolerating
 from .._base.limits import check_memory
 from .._chains.base import MarkovChain, bind, with_step
 from .._chains.transition import Block
-from .._compile.face import Evaluator
+from .._compile.face import WIDTH, Evaluator
 from .walker import Walker
 from .work import step_work
 
@@ -84,6 +84,11 @@ class Problem:
         for where in ("start", "end", "proposal", "mirror", "jumped"):
             self.recipes[f"f_{where}"] = partial(_evaluate, [self.f], where)
             self.recipes[f"basis_{where}"] = partial(_evaluate, self.basis, where)
+
+    @property
+    def lanes(self) -> int:
+        """How many chains step for the `work` of one."""
+        return WIDTH if self.transition.formula else 1
 
     def with_chain(self, chain: MarkovChain) -> "Problem":
         return self if chain is self.recipe[0] else Problem(chain, *self.recipe[1:])
