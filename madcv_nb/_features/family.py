@@ -104,7 +104,8 @@ class Monomials(Features):
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:
         tied = landscape.shifts and landscape.is_sparse and len(landscape.variables) >= SPARSE_FROM
-        return None if tied else super().propose(landscape)
+        served = tied or (landscape.has_few_distances and not landscape.normal)
+        return None if served else super().propose(landscape)
 
     def __init__(self, variables: Variables) -> None:
         super().__init__(variables)

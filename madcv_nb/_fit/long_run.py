@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['CHAIN_BURN_INS', 'FEWEST_STEPS', 'FULL_CHAINS', 'CHAIN_STEPS', 'MOST_CHAINS', 'MOST_SERIES', 'FIRST_STEPS',
-           'FEWEST_TIMES', 'RICHER', 'DISAPPOINTED', 'RICHEST', 'LEAP', 'chains_for', 'Continued', 'LongRun']
+           'FEWEST_TIMES', 'RICHER', 'DISAPPOINTED', 'RICHEST', 'OPENING', 'LEAP', 'chains_for', 'Continued', 'LongRun']
 
 # %% ../../nbs/library/fit/long_run.ipynb #d935fd77
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from .._run.problem import Problem
 from .._run.series import Series
 
 # %% ../../nbs/library/fit/long_run.ipynb #8b7fc350
-CHAIN_BURN_INS, FEWEST_STEPS = 100, 20_000  # in a chain of our choosing, so its start counts little
+CHAIN_BURN_INS, FEWEST_STEPS = 25, 20_000  # in a chain of our choosing, so its start counts little
 FULL_CHAINS = 8 * WIDTH  # fill the lanes of eight cores, as soon as the run is long enough
 CHAIN_STEPS, MOST_CHAINS = 10**7, 1024  # very long runs get more, for a cluster
 MOST_SERIES = 2**14  # chains times components of f; their batch sums take some 100 MB
@@ -56,6 +56,7 @@ FEWEST_TIMES = 400  # autocorrelation times in a run whose error bar we will act
 RICHER = 10  # a whole search costs about so many of the runs that it is planned for
 DISAPPOINTED = 30  # after a fit that did not help, the next may cost so many times less of the run
 RICHEST = 10**7  # steps; a fit for this many takes tens of seconds
+OPENING = 0.6  # of the chains that a forecast asks for, which then tell us better how many we need
 LEAP = 30  # a forecast further off than this is checked on the way
 
 
@@ -139,13 +140,16 @@ class LongRun:
             and size < 3 * self.steps
         ):
             self.spent -= self.steps if self.next.done else 0
-            self.next = replace(self.next, chains=WIDTH * ceil(size / self.next.n / WIDTH))
+            chains = WIDTH * ceil(size / SPARE**0.5 / self.next.n / WIDTH)
+            self.next = replace(self.next, chains=max(chains, self.next.chains + WIDTH))
             return True
         if self.finer > 1 and size <= self.cap:
             step = float(f"{self.problem.transition.chain.step / self.finer:.2g}")
             self.problem, self.burn_in = self.problem.with_step(step), self.burn_in * self.finer
         far = LEAP * self.steps * self.finer < size <= self.cap
         self.next = self._run(min(size / RICHER if far else size, self.cap))
+        if not (far or self.chains) and self.next.chains > 2 * WIDTH:
+            self.next = replace(self.next, chains=WIDTH * ceil(OPENING * self.next.chains / WIDTH))
         return True
 
     def work(self, size: float) -> float:

@@ -20,7 +20,7 @@ from .._report.unseen import widened
 
 # %% ../../nbs/library/fit/tolerance.ipynb #f5c64265
 SPARE = 1.3  # a forecast's own error, so that the last run seldom falls short
-BIAS_SHARE = 0.3  # of the tolerance; the interval holds the bias twice over
+BIAS_SHARE = 0.35  # of the tolerance; with more, starting again is cheaper than going on
 UNSEEN_GROWTH = 16  # for a run in which f never changed
 LENGTHS = np.geomspace(1, 1e40, 1001)  # to try, as multiples of the last
 
@@ -39,8 +39,9 @@ def need_of(mean: Mean, tol: float) -> Need:
     if mean.error == np.inf:
         return Need(UNSEEN_GROWTH, 1.0)
     bias = max(mean.bias.size * (mean.bias.size > CLEAR * mean.bias.noise), mean.bias.foreseen)
-    finer = max(1.0, bias / (BIAS_SHARE * tol)) ** (1 / mean.bias.order)
-    room = (tol / 2) ** 2 - min(bias, BIAS_SHARE * tol) ** 2 - mean.rounding**2
+    cheapest = tol / 2 / math.sqrt(1 + 2 * max(mean.bias.order, 1))  # of all the ways to share it
+    finer = (bias / cheapest) ** (1 / mean.bias.order) if bias > BIAS_SHARE * tol else 1.0
+    room = (tol / 2) ** 2 - (cheapest if finer > 1 else bias) ** 2 - mean.rounding**2
     others = math.hypot(*mean.hidden, mean.bias.noise) / LENGTHS**0.5
     random = widened(mean.noise.standard_error / LENGTHS**0.5, mean.unseen.missed(LENGTHS))
     enough = np.append(LENGTHS[random**2 + others**2 <= room], np.inf)
