@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['STIFF', 'DIRECTIONS', 'EULER', 'HEUN', 'AVERAGED', 'LIMIT', 'is_stiff_gradient', 'schemes_for', 'choose_scheme',
-           'slides_of', 'with_slides']
+           'at_level', 'slides_of', 'with_slides']
 
 # %% ../../nbs/library/chains/stepless.ipynb #393f1358
 import copy
@@ -54,7 +54,8 @@ def is_stiff_gradient(drift: Callable[[Array], Array], sigma: Array, x: Array) -
     return bool(symmetric and rates[-1] > max(STIFF * rates[0], 0))
 
 # %% ../../nbs/library/chains/stepless.ipynb #d02dc19c
-EULER, HEUN = Scheme(), Scheme("Heun", 2, training=1)  # Heun's long steps stray less far
+EULER = Scheme()
+HEUN = Scheme("Heun", 2, coarsest=0.35, training=1)  # at 0.5, chaotic systems showed no order
 AVERAGED = Scheme("Leimkuhler-Matthews", 2, coarsest=1.0)  # whose long steps are nearly as good
 
 
@@ -83,7 +84,7 @@ def schemes_for(euler: EulerTransition) -> list[Scheme]:
     return [EULER if euler.normal.varying else HEUN]
 
 # %% ../../nbs/library/chains/stepless.ipynb #5de6239f
-LIMIT = 10  # times the usual change of the drift in the shortest step
+LIMIT = 25  # times the usual change of the drift in a step; at 10, chaotic bursts diverged
 
 
 def _trial(
@@ -139,6 +140,14 @@ def choose_scheme(
     except DivergenceError:
         x0 = full_state(chain, own_state(chain, bulk))
     return with_step(chain, step), x0
+
+# %% ../../nbs/library/chains/stepless.ipynb #eb65ac0c
+def at_level(chain: Any, times: int) -> MarkovChain:
+    """The same chain, with a step that is one of its scheme's `levels` times as long."""
+    halvings = chain._scheme.levels[::-1].index(times)
+    return with_fields(
+        chain, step=times * chain.step, _scheme=replace(chain._scheme, halvings=halvings)
+    )
 
 # %% ../../nbs/library/chains/stepless.ipynb #8244e485
 def slides_of(

@@ -84,6 +84,12 @@ class Scheme:
     smoothness: int = 2  # of the coefficients: 0 with a jump, 1 with a kink
     limit: Any = np.inf  # on the change of each coordinate's drift within a step
     measured_at: float = 1.0  # the step for which that was set; longer ones get more
+    halvings: int = 0  # of the longest step, to give this one, if they share their noise
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it takes light draws, which its levels can share."""
+        return self.order == self.smoothness == 2
 
     @property
     def levels(self) -> tuple[int, ...]:

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['NEAR', 'Evaluator', 'check_same', 'first_value', 'package_of', 'warn_if_slow', 'WIDTH', 'Formula', 'by_columns',
            'elementwise', 'laid_out', 'replay', 'select', 'LARGEST', 'accumulate', 'euler', 'iterate', 'metropolis',
-           'second_order', 'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES', 'call',
-           'call_lanes', 'copy_into', 'kernel', 'load', 'multiply_add', 'store']
+           'second_order', 'Halved', 'Stream', 'Graph', 'Program', 'Row', 'TooLarge', 'Value', 'assemble', 'LANES',
+           'call', 'call_lanes', 'copy_into', 'kernel', 'load', 'multiply_add', 'store']
 
 # %% ../../nbs/library/compile/face.ipynb #de8efe56
 from .captures import package_of
@@ -22,7 +22,7 @@ from madcv_nb._compile.kernels import (
 )
 from .lanes import LANES, load, multiply_add, store
 from .machine import WIDTH
-from .philox import Stream
+from .philox import Halved, Stream
 from .programs import Graph, Program, Row, TooLarge, Value, assemble
 from .sweeps import Formula, by_columns, call_lanes, laid_out, replay
 from .tracing import elementwise, select
@@ -48,6 +48,7 @@ _all_ = [
     iterate,
     metropolis,
     second_order,
+    Halved,
     Stream,
     Graph,
     Program,

@@ -17,6 +17,7 @@ from madcv_nb._chains.base import (
     with_retries,
     with_step,
 )
+from .._chains.stepless import at_level
 from .._chains.transition import Scheme
 from .method import Control
 from .pilot import check_growth
@@ -122,6 +123,8 @@ UNRESOLVED = {0: (0.08, 0.5), 1: (0.008, 1.0)}  # at a jump and a kink: the shar
 
 def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
     mean, fine = to_step_zero(levels, scheme.levels[1], scheme.order), levels[0]
+    if scheme.is_light and mean.bias.size < mean.noise.standard_error:
+        return replace(mean, bias=replace(mean.bias, steady=True))
     if scheme.smoothness not in UNRESOLVED:
         return mean
     share, order = UNRESOLVED[scheme.smoothness]
@@ -134,10 +137,13 @@ def _extrapolated(
     problem: Problem, scheme: Scheme, trained: Trained, run: Run, rng: np.random.Generator
 ) -> Outcome:
     step, levels = problem.transition.chain.step, list[Outcome]()
-    for times, stream in zip(scheme.levels[::-1], rng.spawn(3), strict=True):
+    streams = rng.spawn(3)
+    for times, own in zip(scheme.levels[::-1], streams, strict=True):
+        stream = copy.deepcopy(streams[0]) if scheme.is_light else own
         shorter, burn_in = replace(run, n=max(run.n // times, min(run.n, BATCHES))), trained.burn_in
         burn_in = replace(burn_in, steps=ceil(burn_in.steps / times)) if burn_in.given else burn_in
-        level = problem.with_step(times * step), replace(trained, burn_in=burn_in), shorter, stream
+        chain = at_level(problem.transition.chain, times)
+        level = problem.with_chain(chain), replace(trained, burn_in=burn_in), shorter, stream
         levels.insert(0, _one_level(*level))
     plain, ours = (
         [_to_zero(each, scheme) for each in zip(*means, strict=True)]

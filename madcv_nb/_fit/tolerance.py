@@ -42,7 +42,7 @@ def need_of(mean: Mean, tol: float) -> Need:
     cheapest = tol / 2 / math.sqrt(1 + 2 * max(mean.bias.order, 1))  # of all the ways to share it
     finer = (bias / cheapest) ** (1 / mean.bias.order) if bias > BIAS_SHARE * tol else 1.0
     room = (tol / 2) ** 2 - (cheapest if finer > 1 else bias) ** 2 - mean.rounding**2
-    others = math.hypot(*mean.hidden, mean.bias.noise) / LENGTHS**0.5
+    others = math.hypot(*mean.hidden, mean.bias.relief * mean.bias.noise) / LENGTHS**0.5
     random = widened(mean.noise.standard_error / LENGTHS**0.5, mean.unseen.missed(LENGTHS))
     enough = np.append(LENGTHS[random**2 + others**2 <= room], np.inf)
     return Need(SPARE * enough[0], finer)

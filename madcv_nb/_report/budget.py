@@ -38,6 +38,7 @@ class Bias:
     order: float = 1.0  # the power of the step with which they fall
     steady: bool = True  # whether the bias was seen to converge
     foreseen: float = 0.0  # the size that a far longer run would find
+    relief: float = 1.0  # the share of that noise that is left once a run has shown the order
 
     @property
     def size(self) -> float:

@@ -38,6 +38,9 @@ def to_step_zero(levels: Sequence[Mean], ratio: float, order: float) -> Mean:
         math.hypot(*(part.noise.standard_error for part in parts)),
         min(order, math.log(max(q, slowest), ratio)),
         steady=bool(slowest < q < rho**3 or abs(parts[0].value) < CLEAR * parts[0].error),
+        relief=1.0
+        if abs(parts[0].value) > CLEAR * parts[0].error
+        else min((max(q, slowest) - 1) / (rho - 1), 1.0),
         foreseen=MARGIN * clear / rho / (rho - 1) if len(levels) == 3 else 0.0,
     )
     lows, highs = np.transpose([level.batches.range for level in levels])
