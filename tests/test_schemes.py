@@ -197,3 +197,39 @@ def test_an_extrapolated_probability_stays_in_range():
         with pytest.warns(mc.ReliabilityWarning):
             result = mc.estimate(wells, lambda x: x > 0, -1.0, rng=seed)
         assert 0 <= result.value <= 1 and 0 <= result.plain.value <= 1
+
+
+def pairs(x):
+    """The force between all pairs, whose energy is r² / 2 + r⁴ / 4."""
+    gaps = x[:, None] - x
+    return -(gaps * (1 + (gaps**2).sum(axis=2))[:, :, None]).sum(axis=1)
+
+
+def virial(x):
+    """Its mean is the temperature, 1, for each coordinate that is not free."""
+    return -(x * pairs(x)).sum()
+
+
+@pytest.mark.parametrize(
+    ("sde", "f", "shape"),
+    [
+        (mc.Diffusion(pairs, 2**0.5), virial, (5, 3)),
+        (
+            mc.Diffusion(
+                lambda s: [s[1], pairs(s[0]) - s[1]], np.repeat([0, 2**0.5], 15).reshape(2, 5, 3)
+            ),
+            lambda s: virial(s[0]),
+            (2, 5, 3),
+        ),
+    ],
+)
+def test_alike_particles_share_a_few_functions_of_their_distances(sde, f, shape):
+    result = mc.estimate(sde, f, np.zeros(shape), 10_000, rng=0)
+    assert result.choices["features"] == "distances" and result.choices["basis_size"] < 20
+    assert agrees(result, 12) and result.variance_reduction > 1e12
+
+
+def test_levels_that_share_their_noise_show_the_bias_of_a_plain_average():
+    result = mc.estimate(mc.Diffusion(np.negative), np.square, 0.0, method="plain", rng=0)
+    time = 400_000 * result.choices["steps"][0]  # the variance is 1/2 over the time, at one level
+    assert agrees(result, 0.5) and result.standard_error < 1.25 * (0.5 / time) ** 0.5

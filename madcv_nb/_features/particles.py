@@ -5,7 +5,7 @@ __all__ = ['S', 'C', 'E', 'W', 'PAIR_WORK', 'PairTerm', 'find_particles', 'Pair'
 
 # %% ../../nbs/library/features/particles.ipynb #f7e4193d
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
@@ -79,7 +79,7 @@ class Pair(NamedTuple):
         return [[sum(column(i) * k for i, k in self.form(p, a)) for a in axes] for p in parts]
 
 
-def _dot(first: Any, second: Any) -> Any:
+def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:
     return sum((a * b for a, b in zip(first, second, strict=True)), 0.0)
 
 
@@ -110,11 +110,11 @@ def _rates(pair: Pair, first: Vector, second: Matrix, graph: Graph) -> tuple[Any
     axes = range(len(gaps[0]))
 
     @cache
-    def spread(p: int, a: int, q: int, b: int) -> Value:
+    def spread(p: int, a: int, q: int, b: int) -> Any:
         parts = [second(i, j) * (k * m) for i, k in pair.form(p, a) for j, m in pair.form(q, b)]
         return sum(parts, 0.0)
 
-    def alone(p: int, q: int) -> Value:
+    def alone(p: int, q: int) -> Any:
         own = sum((spread(p, a, q, a) for a in axes), 0.0) * 2.0
         return own + _dot(gaps[p], moves[q]) + _dot(gaps[q], moves[p])
 
