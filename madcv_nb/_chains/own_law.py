@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
+from .edges import EdgeStep
 from .euler_step import EulerTransition
-from .schemes import edge_step, heun, leimkuhler_matthews, verlet
+from .schemes import heun, leimkuhler_matthews, verlet
 from .symmetry import pinned
 from .transition import Block, NormalStep, Offers, Scheme, diverged, times
-from .._compile.face import Formula, Halved, replay, second_order, select
+from .._compile.face import Formula, Halved, replay, second_order
 from .._features.laws import NORMAL, UNIFORM
 
 # %% ../../nbs/library/chains/own_law.ipynb #d64aef34
@@ -174,58 +175,17 @@ class LeimkuhlerMatthews(Heun):
         return leimkuhler_matthews(drift, inputs[0], kick, step, *inputs[1:])
 
 # %% ../../nbs/library/chains/own_law.ipynb #f3fb1b02
-def _inside(
-    mean: Any,
-    kick: Any,
-    variance: Any,
-    ends: Any,
-    push: Callable[[Any], Any],
-    normals: Any,
-    uniforms: Any,
-) -> Any:
-    """A number with this mean and variance, between the `ends` if its mean is.
-
-    ``push(edge)`` is the drift's move from an edge.
-    """
-    lower = mean - ends[0] < ends[1] - mean
-    edge, side = select(lower, *ends), select(lower, 1.0, -1.0)
-    gap, inflow, own = side * (mean - edge), side * push(edge), side * kick / np.sqrt(variance)
-    arrived = select(inflow > 0, np.minimum(inflow, gap), gap)
-    normals = own, normals[0], select(arrived < gap, normals[1], own)
-    end = edge + side * edge_step(arrived, gap - arrived, variance, normals, uniforms)
-    return select((gap > 0) & (variance > 0), np.clip(end, *ends), mean + kick)
-
-
-class InsideEdges(WrittenStep):
-    """The mean and variance at the drift's midpoint, with four more draws for each edge."""
+class InsideEdges(OwnLaw, EdgeStep):
+    """The mean and variance at the drift's midpoint, in the law of a square-root process."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.kicks = len(self.laws)
-        self.bounded = np.flatnonzero(np.isfinite(self.scheme.edges).any(axis=0)).tolist()
+        self.edges, self.widths = self.scheme.edges, {}
         more = 2 * len(self.bounded)
         self.offers = replace(self.offers, laws=[NORMAL] * (self.kicks + more) + [UNIFORM] * more)
-
-    def own_parameters(self) -> Array:
-        return np.ravel(self.scheme.edges)
-
-    def end(self, drift: Any, diffusion: Any, step: Any, own: Any, *inputs: Any) -> Any:
-        (x, noise), d = inputs, self.d
-        middle = x + step / 2 * drift(x)
-        for i in self.bounded:
-            middle[i] = np.clip(middle[i], *own[i::d])
-        sigma, mean = diffusion(middle), x + step * drift(middle)
-        kick = times(np.sqrt(step), sigma, noise[: self.kicks], d)
-        variance, end = times(step, sigma * sigma, np.ones(self.kicks), d), mean + kick
-        draws = noise[self.kicks :].reshape(2, -1, 2)
-        for i, normals, uniforms in zip(self.bounded, *draws, strict=True):
-
-            def push(edge: Any, i: int = i) -> Any:
-                (there := middle.copy())[i] = edge
-                return step * drift(there)[i]
-
-            end[i] = _inside(mean[i], kick[i], variance[i], own[i::d], push, normals, uniforms)
-        return end
+        self.recipes["sigma"] = lambda block: self.callbacks[1].map(block["start"])
+        self.recipes["drift"] = lambda block: self.callbacks[0].map(block["start"])
+        self.recipes["move"] = lambda block: self.normal.step * block["drift"]
 
     def own_noise(self, noise: Array) -> Array:
         return super().own_noise(noise[:, : self.kicks])
