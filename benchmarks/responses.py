@@ -199,7 +199,7 @@ def gene_loop():
         x, sums, t = np.array([8.0, 40.0]), np.zeros(batches + 2), 0.0
         due = np.array([rng.standard_exponential() for rng in rngs])
         while t < (batches + 1) * length:
-            a, wait, event = rates(x, k), np.inf, 0
+            a, wait, event = rates(x, k), 1e300, 0
             for j in range(4):
                 if due[j] < wait * a[j]:
                     wait, event = due[j] / a[j], j

@@ -26,7 +26,7 @@ from madcv_nb._compile.programs import APPLY
 from madcv_nb._compile.vectors import Lanes, Vector, emitted, loop, write
 from madcv_nb._compile.wrappers import COMPILED
 from madcv_nb._paper.shaped import shape_cases
-from madcv_nb._report.error_bars import Sums
+from madcv_nb._report.batches import Sums
 from madcv_nb._run.problem import Problem
 from madcv_nb._run.walker import Walker
 

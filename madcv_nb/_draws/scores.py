@@ -38,9 +38,10 @@ from .._features.family import Monomials, Weights
 from .._features.polynomials import Variables, gradient
 from .._fit.catalogue import designs_for
 from .._fit.costs import Design
+from .._report.batches import Sums
 from .._report.budget import Mean, means_of
 from .._report.doubts import Doubt
-from .._report.error_bars import BATCHES, Sums
+from .._report.error_bars import BATCHES
 from .._report.report import Outcome
 from .._run.mixing import mixing_of
 from .._run.sample import Sample, pieces

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from .._chains.transition import Offers
 from .._controls.generator import Generator, LeastSquaresGenerator
 from .._controls.jumps import FiniteSum, JumpGenerator
-from .._controls.martingale import Martingale
-from .._controls.metropolis import Barker
+from .._controls.martingale import Barker, Martingale
 from .._controls.mirror import Mirror
 from .._controls.operator import Operator
 from .._controls.poisson import Poisson

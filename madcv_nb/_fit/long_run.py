@@ -17,8 +17,8 @@ from .._compile.face import WIDTH
 from .measure import measure
 from .tolerance import SPARE, Need
 from .train import Trained
+from .._report.batches import Sums
 from .._report.diagnostics import FEWEST_EFFECTIVE, effective_size
-from .._report.error_bars import Sums
 from .._report.report import Outcome
 from .._run.parallel import USUAL_CHAINS, Run
 from .._run.problem import Problem

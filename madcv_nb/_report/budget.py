@@ -13,15 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .batches import Batches, collect
-from madcv_nb._report.error_bars import (
-    BATCHES,
-    FEWEST_GROUPS,
-    ErrorBar,
-    Sums,
-    error_bar,
-    group_sums,
-)
+from .batches import Batches, Sums, collect
+from .error_bars import BATCHES, FEWEST_GROUPS, ErrorBar, error_bar, group_sums
 from .unseen import Unseen, widened
 
 # %% ../../nbs/library/report/budget.ipynb #0b3a6a47

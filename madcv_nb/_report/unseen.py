@@ -58,7 +58,11 @@ class Unseen:
 
 
 def widened(error: Any, missed: Any) -> Any:
-    """A standard error, with room for what the run may have missed."""
+    """A standard error, with room for what the run may have missed.
+
+    >>> widened(np.array([1.0, 0.0]), np.array([0.5, 1.0]))
+    array([1., 2.])
+    """
     missed = missed + np.maximum(missed - error, 0)  # where it is all that we have, we doubt it too
     return np.maximum(error, np.hypot(error / 2**0.5, missed))
 

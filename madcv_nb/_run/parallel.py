@@ -19,7 +19,8 @@ import numpy as np
 from .._base.limits import check_memory, cores
 from .._base.seeds import chain_keys
 from .._compile.face import WIDTH, check_same
-from .._report.error_bars import BATCHES, Sums
+from .._report.batches import Sums
+from .._report.error_bars import BATCHES
 from .problem import Problem
 from .progress import Progress
 from .series import Series, run_chains

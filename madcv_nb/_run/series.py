@@ -12,8 +12,7 @@ from typing import Any
 from .._base.checks import Array
 from .._chains.transition import Block
 from .._compile.face import Program
-from .._report.batches import TimeSums
-from .._report.error_bars import Sums
+from .._report.batches import Sums, TimeSums
 from .problem import Problem
 from .walker import SMALLEST_BLOCK, BurnIn
 
