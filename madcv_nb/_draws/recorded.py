@@ -13,10 +13,10 @@ from .._fit.costs import Costs, Design, count_columns
 from .._fit.default import best_control
 from .._fit.measure import outcome_of
 from .._fit.solve import Fit, corrected
-from .._report.batches import collect
+from .._report.batches import Sums, collect
 from .._report.budget import Mean, means_of
 from .._report.doubts import DRAWS
-from .._report.error_bars import Sums, error_bar, group_sums
+from .._report.error_bars import error_bar, group_sums
 from .._report.report import Outcome
 from .._run.sample import FOLDS, Sample
 from .._tails.tails import Tails
