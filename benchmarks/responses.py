@@ -385,6 +385,8 @@ def main():
         print("| Problem | tol | Our seconds | The loop's | Times sooner | Our miss | Its miss |")
     else:
         print("| Problem | Cover | Warned | Bar over true error | Gain | Seconds |")
+    line = mc.Diffusion(lambda x, a: -a * x, args=(1.0,))
+    mc.sensitivity(line, abs, 0.0, 1000, rng=0)  # as after any earlier use, the kernels are cached
     cases = others() if options.part == "others" else CASES
     for name, case in cases.items():
         if not options.names or any(part in name for part in options.names):
