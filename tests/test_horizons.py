@@ -12,7 +12,9 @@ from scipy import special, stats
 
 import madcv_nb as mc
 from madcv_nb._compile import evaluator
-from madcv_nb._horizon import race, replicates, sobol, time_steps
+from madcv_nb._horizon import paths, race, replicates, sobol, time_steps
+from madcv_nb._horizon.regressors import BackwardRegression
+from madcv_nb.reference import backward_regression
 
 pytestmark = pytest.mark.filterwarnings("error::madcv_nb.ReliabilityWarning")
 
@@ -70,6 +72,19 @@ def test_a_scrambling_keeps_one_point_in_each_box():
     levels = special.ndtr(out)
     assert (np.sort((256 * levels).astype(int)) == np.arange(256)).all()
     assert (np.histogram2d(*levels[:2], 16, [(0, 1)] * 2)[0] == 1).all()
+
+
+def test_the_fit_is_the_books_backward_regression():
+    """On the same paths, with the same terms."""
+    horizon, record = paths.Horizon(AR, abs, np.array(0.3), 5, None), []
+    ours, rng = BackwardRegression(horizon, 500, np.random.default_rng(0)), np.random.default_rng(0)
+    group = paths.Group(horizon, 1 - rng.random(500), record.append)
+    paths.walk([group], paths.independent(horizon, rng))
+    steps, none = [paths.between(record, i, i + 1, 500)[0] for i in range(5)], np.empty((0, 0, 0))
+    terms = [ours.terms.sums(horizon, s, np.array([s.first]), ours.frames, none) for s in steps]
+    books = backward_regression(group.finish()[0], np.array(terms), ours.terms.still)
+    gains = (np.einsum("lj,ljp->p", weights, terms) for weights in (ours.weights[:, 0], books))
+    assert np.allclose(*gains, rtol=0, atol=1e-6)
 
 
 TO_A_TOLERANCE = {
@@ -267,9 +282,9 @@ def test_the_gamblers_ruin(effort):
 
 def test_the_share_that_never_stopped():
     """By reflection, a walk of 10 coins stays below 2 as often as it ends at -2 or 0."""
-    paths, truth = 20_000, stats.binom(10, 0.5).pmf([4, 5]).sum()
+    count, truth = 20_000, stats.binom(10, 0.5).pmf([4, 5]).sum()
     result = mc.expectation(
-        COINS, lambda x: x < 2, 0.0, 10, until=lambda x: x >= 2, paths=paths, rng=0
+        COINS, lambda x: x < 2, 0.0, 10, until=lambda x: x >= 2, paths=count, rng=0
     )
     assert meets(result, truth, 0.01) and "never stopped" in repr(result)
     assert np.isclose(result.choices["never_stopped"], result.plain.value)

@@ -3,6 +3,7 @@
 import math
 import pickle
 from concurrent.futures import Executor, Future
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,10 +13,11 @@ import madcv_nb as mc
 from madcv_nb._chains.base import bind
 from madcv_nb._chains.outcomes import with_outcomes
 from madcv_nb._compile.face import Graph, assemble
-from madcv_nb._controls.jumps import FiniteSum
+from madcv_nb._controls.jumps import FiniteSum, JumpGenerator
 from madcv_nb._features.family import Monomials
 from madcv_nb._features.polynomials import Variables
 from madcv_nb._run.walker import Walker
+from madcv_nb.reference import jump_generator
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -45,6 +47,16 @@ def dimers(total):
     moves = np.diag(((total - 2 * y) * (total - 2 * y - 1) / 50)[:-1], 1) + np.diag(y[1:], -1)
     network = mc.Jumps([[-2, 1], [2, -1]], lambda x, k: [k * x[0] * (x[0] - 1), x[1]], args=(0.02,))
     return network, moves - np.diag(moves.sum(axis=1))
+
+
+def test_the_operator_is_the_books_generator():
+    network, states = dimers(40)[0], np.array([[40.0, 0.0], [10.0, 15.0]])
+    block = (transition := bind(network, states[0])).move(states, np.full((2, 1), 0.5), "A test")
+    operator = JumpGenerator(Monomials(Variables.unit(2)), transition.offers)
+    ours = assemble([operator.control(Graph(), {(0, 0, 1): -1.0})])(block)
+    rates = partial(network.rates, k=0.02)
+    books = [jump_generator(lambda x: x[0] ** 2 * x[1], network.changes, rates, x) for x in states]
+    assert np.allclose(ours, books)
 
 
 def test_a_conserved_total_matches_the_master_equation():

@@ -137,7 +137,10 @@ class Race:
 
     def grow(self, size: float) -> bool:
         if self.finer == 1:
-            return self._extend(self.best, size)
+            grown = self._extend(self.best, size)
+            if grown and 4 * self.best.paths <= size:  # far from the end, skip a round's report
+                self._extend(self.best, size)
+            return grown
         self._begin(settled(self.best.sampler.levels[-1], min(self.finer, FINEST), self.rng))
         return True
 

@@ -6,7 +6,7 @@ __all__ = ['FAR_PATHS', 'LARGEST_SHARE', 'Tally', 'Replicates']
 # %% ../../nbs/library/horizon/replicates.ipynb #77a43238
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import pairwise
 from math import ceil
 from typing import Any
@@ -128,7 +128,7 @@ class Replicates:
         return self.paths * self.sampler.work
 
     def grow(self, n: int) -> "Replicates":
-        """Run on until each replicate has n paths, and bring the `outcome` up to date."""
+        """Run on until each replicate has n paths."""
         sampler, sobol, numbers = self.sampler, self.sampler.sobol, range(self.n, n)
         paths, bits = len(numbers) * self.count, max((n - 1).bit_length(), FEWEST_BITS)
         tasks = min(paths * sampler.work / TASK_WORK, paths / sampler.abreast, MOST_TASKS)
@@ -143,7 +143,7 @@ class Replicates:
             for (replicates, _), part in zip(pieces, sums, strict=True):
                 self.sums[..., replicates.start : replicates.stop] += part
         self.n, self.tally = n, reduce(Tally.__add__, tallies, self.tally)
-        self.outcome = self._outcome()
+        vars(self).pop("outcome", None)
         return self
 
     def _far(self) -> FarPaths:
@@ -177,7 +177,8 @@ class Replicates:
             plain = plain.with_hidden(lacking**0.5 * shape)
         return plain, ours
 
-    def _outcome(self) -> Outcome:
+    @cached_property
+    def outcome(self) -> Outcome:
         sampler, horizon = self.sampler, self.sampler.horizon
         plain, ours = zip(*map(self._means, range(horizon.size)), strict=True)
         choices, notes = sampler.choices() | {"paths": self.paths}, []
