@@ -8,11 +8,13 @@ __all__ = ['Diffusion', 'ULA', 'MALA', 'RWM', 'Chain', 'Jumps', 'simulate', 'fit
            'DivergenceError', 'PerformanceWarning', 'ReliabilityWarning']
 
 # %% ../nbs/library/package.ipynb #1edd7862
-from ._api.estimate import ControlVariate, estimate, fit, simulate
+from ._api.estimate import estimate
 from ._api.estimate_path import estimate_path
 from ._api.expectation import expectation
 from ._api.extrapolate import extrapolate
+from ._api.fit import ControlVariate, fit
 from ._api.response import green_kubo, sensitivity
+from ._api.simulate import simulate
 from ._api.stein import stein
 from ._api.summary import summary
 from ._base.checks import DivergenceError, PerformanceWarning, ReliabilityWarning

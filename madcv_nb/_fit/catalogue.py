@@ -10,9 +10,8 @@ from .._chains.transition import Offers
 from .._controls.generator import Generator, LeastSquaresGenerator
 from .._controls.jumps import FiniteSum, JumpGenerator
 from .._controls.martingale import Barker, Martingale
-from .._controls.mirror import Mirror
 from .._controls.operator import Operator
-from .._controls.poisson import Poisson
+from .._controls.poisson import Mirror, Poisson
 from .._controls.ratios import DensityRatios
 from .._controls.stein import LeastSquaresStein, Stein
 from .._features.family import Features, Monomials

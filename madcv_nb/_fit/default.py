@@ -13,7 +13,7 @@ import numpy as np
 from .._base.limits import MAX_TERMS
 from .._chains.base import has_clock
 from .._chains.transition import Offers
-from .._controls.mirror import Mirror
+from .._controls.poisson import Mirror
 from .._features.landscape import Landscape
 from .._features.polynomials import Variables
 from .catalogue import designs_for, without_objections

@@ -28,8 +28,7 @@ from madcv_nb._compile.face import (
     multiply_add,
     store,
 )
-from .._controls.martingale import Martingale, noise_product
-from .._controls.products import Pair
+from .._controls.martingale import Martingale, Pair, noise_product
 from .._features.family import Monomials
 from .._features.polynomials import Variables
 from .paths import Group, Horizon, Stretch, as_rows, between, independent, walk

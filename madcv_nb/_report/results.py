@@ -19,7 +19,6 @@ from madcv_nb._base.checks import (
     reals,
     tolerating,
 )
-from .batches import batch_ends
 from .budget import Mean, weighted
 from .delta import through
 from .doubts import Doubt, issued, labels, worded
@@ -137,61 +136,6 @@ class Average:
         ]
         remarks = "<br>".join(map(html.escape, self._remarks()))
         return f"<table>{''.join(rows)}</table>" + (remarks and f"<p><small>{remarks}</small></p>")
-
-# %% ../../nbs/library/report/results.ipynb #0e035d7e
-def _draw(ax: "Axes", averages: Sequence[Average], n: int, j: int) -> None:
-    """Running averages of component j. The last nine tenths of the run set the vertical range."""
-    from madcv_nb._report.figures import DEFAULT, PLAIN
-
-    shown, bands = [], False
-    for average, name, colour in zip(
-        averages, ("plain average", "estimate"), (PLAIN, DEFAULT), strict=True
-    ):
-        series = average._means[j].batches
-        running, share = series.running(), np.cumsum(series.weights) / series.weights.sum()
-        label, positions = "steps per chain", batch_ends(n)
-        if len(share) == 1:  # each row is a path, or a replicate of n paths
-            share = batch_ends(len(series.means)) / len(series.means)
-            label, positions = "paths", share * len(series.means) * n
-        half = np.ravel(average.confidence_interval().high - average.value)[j]
-        band, bands = (half / np.sqrt(share), True) if np.isfinite(half) else (0.0, bands)
-        ax.plot(positions, running, color=colour, label=name)
-        ax.fill_between(positions, running - band, running + band, color=colour, alpha=0.25, lw=0)
-        shown += [(running - band)[share >= 0.1], (running + band)[share >= 0.1]]
-    low, high = np.min(shown), np.max(shown)
-    if high - low > 1e-12 * abs(high):
-        ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
-    ax.set(xlabel=label, ylabel="average so far, 95% band" if bands else "average so far")
-    ax.locator_params(axis="x", nbins=4)
-    ax.legend()
-
-# %% ../../nbs/library/report/results.ipynb #4fcfd009
-def _draw_horizons(ax: "Axes", average: Average, unit: str, moments: Array) -> None:
-    """Each component of f against the horizon."""
-    columns = (
-        np.reshape(a, (len(moments), -1)).T for a in (average.value, *average.confidence_interval())
-    )
-    names = labels("f", np.shape(average.value)[1:])
-    for name, value, low, high in zip(names, *columns, strict=True):
-        [line] = ax.plot(moments, value, ".-", label=name)
-        ax.fill_between(moments, low, high, color=line.get_color(), alpha=0.25, lw=0)
-    ax.set(xlabel=unit, ylabel="mean, 95% band")
-    if 1 < len(names) <= MOST_ROWS:
-        ax.legend()
-
-
-def _draw_curve(ax: "Axes", averages: Sequence[Average]) -> None:
-    """All the components, in order. One with no error bar leaves a gap in the band."""
-    from madcv_nb._report.figures import DEFAULT, PLAIN
-
-    for average, name, colour in zip(
-        averages, ("plain average", "estimate"), (PLAIN, DEFAULT), strict=True
-    ):
-        low, high = map(np.ravel, average.confidence_interval())
-        ax.plot(np.ravel(average.value), color=colour, label=name)
-        ax.fill_between(np.arange(len(low)), low, high, color=colour, alpha=0.25, lw=0)
-    ax.set(xlabel="component", ylabel="mean, 95% band")
-    ax.legend()
 
 # %% ../../nbs/library/report/results.ipynb #f383a8cd
 _BENT = (
@@ -353,13 +297,15 @@ class Estimate(Average):
         """
         import matplotlib.pyplot as plt
 
+        from madcv_nb._report import figures
+
         if (optional_count("component", component, 0) or 0) >= (size := np.size(self.value)):
             raise ValueError(f"component must be from 0 to {size - 1}; got {component}")
         ax = ax or plt.subplots()[1]
         if component is None and self._horizons:
-            _draw_horizons(ax, self, *self._horizons)
+            figures.draw_horizons(ax, self, *self._horizons)
         elif component is None and size > MOST_ROWS:
-            _draw_curve(ax, (self.plain, self))
+            figures.draw_curve(ax, (self.plain, self))
         else:
-            _draw(ax, (self.plain, self), self._n, int(component or 0))
+            figures.draw_running(ax, (self.plain, self), self._n, int(component or 0))
         return ax

@@ -19,15 +19,13 @@ from .._features.polynomials import moments
 from .._report.unseen import Unseen, tail_index
 from .._run.problem import Problem
 from .._run.sample import Sample
+from .rare_steps import one_step_beyond, rare_draws, rare_events
 from madcv_nb._tails.splitting import (
     ROUND_NUMBERS,
     Excursions,
     Follower,
     Heights,
     Undefined,
-    one_step_beyond,
-    rare_draws,
-    rare_events,
     side_by_side,
     split,
 )
