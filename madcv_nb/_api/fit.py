@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from madcv_nb._api.estimate import (
     chain_count,
+    checked_starts,
     fit_and_run,
     plan,
     prepare,
