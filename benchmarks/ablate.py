@@ -12,11 +12,11 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
+from cases.hard import zoo
+from cases.misleading import misleading_cases
+from cases.shaped import sde_cases, shape_cases
 
 import madcv_nb as mc
-from madcv_nb._paper.misleading import misleading_cases
-from madcv_nb._paper.shaped import sde_cases, shape_cases
-from madcv_nb._paper.zoo import zoo
 
 NEVER = 10**12
 RULES = {  # the problems, and for each threshold the value that turns it off

@@ -8,10 +8,10 @@ from multiprocessing import get_context
 
 import numpy as np
 import xarray
+from cases.hard import Case, Record, repeat, zoo
 
 import madcv_nb as mc
 from madcv_nb import models
-from madcv_nb._paper.zoo import Case, Record, repeat, zoo
 
 PAPER = {  # the model, its function, and the truth; or None, to take it from a long run
     "5-d diffusion, sum": (models.ring, "sum", 0.0),

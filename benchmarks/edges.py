@@ -1,10 +1,10 @@
 """SDEs with no step whose noise vanishes at an edge, or whose coefficients have a kink."""
 
 import numpy as np
+from cases.hard import Case
 from scipy import integrate, special, stats
 
 import madcv_nb as mc
-from madcv_nb._paper.zoo import Case
 
 
 def root(x):

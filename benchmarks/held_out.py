@@ -1,10 +1,10 @@
 """Problems that nothing may be tuned on. If one leads to a change, move it to the zoo."""
 
 import numpy as np
+from cases.hard import Case, stationary_law
 from scipy import special, stats
 
 import madcv_nb as mc
-from madcv_nb._paper.zoo import Case, stationary_law
 
 
 def on_grid(chain: mc.Diffusion, f, x0: float) -> Case:

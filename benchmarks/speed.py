@@ -15,6 +15,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from cases.shaped import shape_cases
 from threadpoolctl import threadpool_limits
 from timing import hand_written, in_turns, log_posterior, logistic_data, report, score, side_by_side
 
@@ -25,7 +26,6 @@ from madcv_nb._compile.kernels import kernel
 from madcv_nb._compile.programs import APPLY
 from madcv_nb._compile.vectors import Lanes, Vector, emitted, loop, write
 from madcv_nb._compile.wrappers import COMPILED
-from madcv_nb._paper.shaped import shape_cases
 from madcv_nb._report.batches import Sums
 from madcv_nb._run.problem import Problem
 from madcv_nb._run.walker import Walker

@@ -8,13 +8,13 @@ from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
+from cases.hard import Case
+from cases.misleading import misleading_cases
+from cases.shaped import sde_cases, shape_cases
 from edges import edge_cases, later_edge_cases
 from held_out import held_out_cases
 
 import madcv_nb as mc
-from madcv_nb._paper.misleading import misleading_cases
-from madcv_nb._paper.shaped import sde_cases, shape_cases
-from madcv_nb._paper.zoo import Case
 from madcv_nb._report.results import rounded
 
 TOLERANCES = {

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import madcv_nb as mc
-from madcv_nb._paper.zoo import repeat, zoo
+from benchmarks.cases.hard import repeat, zoo
 
 pytestmark = pytest.mark.slow
 

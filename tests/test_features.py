@@ -5,9 +5,9 @@ import pytest
 from scipy import linalg, special, stats
 
 import madcv_nb as mc
+from benchmarks.cases.shaped import shape_cases
 from madcv_nb._features.polynomials import Variables
 from madcv_nb._fit.probes import Probe, _shifts
-from madcv_nb._paper.shaped import shape_cases
 from madcv_nb._run.problem import Problem
 from madcv_nb._run.sample import training_run
 from madcv_nb._run.walker import BurnIn

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import madcv_nb as mc
-from madcv_nb._paper.misleading import misleading_cases
+from benchmarks.cases.misleading import misleading_cases
 
 pytestmark = pytest.mark.slow
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import madcv_nb as mc
+from benchmarks.cases.shaped import sde_cases
 from madcv_nb._api.estimate import prepare
 from madcv_nb._fit.options import Options
-from madcv_nb._paper.shaped import sde_cases
 from madcv_nb._run.sample import training_run
 from madcv_nb._run.walker import BurnIn
 

@@ -9,10 +9,10 @@ import sdeint
 from scipy import stats
 
 import madcv_nb as mc
+from benchmarks.cases.shaped import sde_cases
 from madcv_nb._fit.long_run import LongRun
 from madcv_nb._fit.options import Options
 from madcv_nb._fit.train import train
-from madcv_nb._paper.shaped import sde_cases
 from madcv_nb._run.parallel import Run
 from madcv_nb._run.problem import Problem
 

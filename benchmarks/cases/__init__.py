@@ -1,0 +1,1 @@
+"""The zoo: problems with known answers, which the tests and the benchmarks share."""
