@@ -66,7 +66,7 @@ def test_a_recorded_path_is_held_to_the_same_rules():
     states = mc.simulate(heavy, 0.0, 50_000, rng=0).states[:, 0]
     with pytest.warns(mc.ReliabilityWarning, match="power-law"):
         choices = mc.estimate_path(heavy, abs, states).choices
-    assert choices["features"] == "steps" or choices["degree"] <= 2  # no high powers
+    assert choices["features"] == "sigmoids" or choices["degree"] <= 2  # no high powers
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e9])

@@ -29,20 +29,20 @@ def check(result, truth, features, gain):
 @pytest.mark.parametrize(
     ("name", "features", "gain"),
     [
-        ("indicator", "steps", 1e4),
-        ("rare event", "steps", 1e4),
-        ("kink", "steps", 1e4),
-        ("cos 2x", "steps", 1e5),
+        ("indicator", "sigmoids", 1e4),
+        ("rare event", "sigmoids", 1e4),
+        ("kink", "sigmoids", 1e4),
+        ("cos 2x", "sigmoids", 1e5),
         ("pendulum", "waves", 1e5),
-        ("heavy tails", "steps", 300),
-        ("ring tail", "steps", 100),
-        ("ring CDF", "steps", 30),
+        ("heavy tails", "sigmoids", 300),
+        ("ring tail", "sigmoids", 100),
+        ("ring CDF", "sigmoids", 30),
         ("FitzHugh-Nagumo", "bumps", 10),
         ("Müller-Brown", "bumps", 5),
         ("jumps", "monomials", 1e4),
         ("Kuramoto", "waves", 2),
         ("forcing", "waves", 100),
-        ("firing rate", "steps", 10),
+        ("firing rate", "sigmoids", 10),
     ],
 )
 def test_the_zoo(name, features, gain):
@@ -54,17 +54,17 @@ def test_a_jump_along_a_slanted_direction_under_correlated_noise():
     root, w = np.array([[1, 0, 0], [0.6, 0.8, 0], [0, -0.6, 0.8]]), np.array([1.0, 2.0, -1.0])
     chain = mc.Diffusion(lambda x: -x, root, step=0.1)
     result = mc.estimate(chain, lambda x: x @ w > 1, np.zeros(3), 20_000, rng=0)
-    check(result, LAW.sf(1 / np.linalg.norm(w @ root)), "steps", 1000)
+    check(result, LAW.sf(1 / np.linalg.norm(w @ root)), "sigmoids", 1000)
 
 
 def test_a_diffusion_that_depends_on_the_state_and_vanishes():
     chain = mc.Diffusion(lambda x: 0.3 - x, lambda x: np.sqrt(max(x, 0.0)), step=0.05)
-    check(mc.estimate(chain, lambda x: x > 0.5, 0.3, 30_000, rng=0), None, "steps", 1000)
+    check(mc.estimate(chain, lambda x: x > 0.5, 0.3, 30_000, rng=0), None, "sigmoids", 1000)
 
 
 def test_steps_serve_stein_terms():
     chain = mc.MALA(lambda x: -x * x / 2, lambda x: -x, step=0.5)
-    check(mc.estimate(chain, lambda x: x > 1, 0.0, 20_000, rng=0), stats.norm.sf(1), "steps", 1000)
+    check(mc.estimate(chain, lambda x: x > 1, 0.0, 20_000, rng=0), stats.norm.sf(1), "sigmoids", 1000)
 
 
 def test_waves_serve_a_metropolis_chain_and_any_period():

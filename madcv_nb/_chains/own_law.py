@@ -110,7 +110,7 @@ class Heun(WrittenStep):
             self.offers = replace(self.offers, generator=generator)
 
     def noise(self, keys: Any) -> Callable[[Array], None]:
-        if self.scheme.is_light:
+        if self.scheme.shares_noise:
             return Halved(keys, len(self.laws), self.scheme.halvings)
         return super().noise(keys)
 

@@ -87,8 +87,8 @@ class Scheme:
     halvings: int = 0  # of the longest step, to give this one, if they share their noise
 
     @property
-    def is_light(self) -> bool:
-        """Whether it takes light draws, which its levels can share."""
+    def shares_noise(self) -> bool:
+        """Whether its levels follow one Brownian path."""
         return self.order == self.smoothness == 2
 
     @property

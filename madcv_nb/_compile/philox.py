@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from .._base.checks import Array
 from .elementary import COSINE, SINE, economised, plain_log, polynomial
@@ -55,92 +54,67 @@ def _normals(first: Any, second: Any) -> tuple[Any, Any]:
     return radius * turned.where(along, across), radius * turned.where(across, along)
 
 # %% ../../nbs/library/compile/philox.ipynb #0937c175
-def _light_shape() -> tuple[float, float]:
-    """a and b, from the moments of u + b u**17, which are polynomials in b."""
-    second, fourth = (
-        np.polynomial.Polynomial([math.comb(k, j) / (k + 16 * j + 1) for j in range(k + 1)])
-        for k in (2, 4)
-    )
-    b = optimize.brentq(fourth - 3 * second**2, 0, 2, xtol=1e-15)
-    return float(second(b) ** -0.5), b
-
-
-_A, _B = _light_shape()
-
-
-def _light(word: Any) -> Any:
-    u = ((word & _WORD) << 20 | 0x400 << 52).bits() - (3 - 2.0**-32)
-    power = u * u
-    for _ in range(3):
-        power = power * power
-    return u * power.fused(_A * _B, _A)
-
-
-def _lights(first: Any, second: Any) -> list[Any]:
-    return [_light(word) for word in (first, first >> 32, second, second >> 32)]
-
-# %% ../../nbs/library/compile/philox.ipynb #611d4227
 DRAWN = 128  # rows at a time
 TOGETHER = 16  # lanes: operations wait for one another, so we keep several registers going
 _copy = copier(DRAWN)
 
 
 @emitted
-def _columns(b: Any, keys: Any, ahead: Any, step: Any, column: Any, kind: Any, *to: Any) -> None:
-    """`DRAWN` rows of uniforms, normals or light draws, at two, two or all four addresses."""
+def _pair(
+    b: Any, keys: Any, ahead: Any, step: Any, column: Any, normals: Any, one: Any, two: Any
+) -> None:
+    """Two columns of `DRAWN` rows, at the addresses `one` and `two`."""
     lanes = Lanes(b, TOGETHER)
 
     def through(make: Any, sources: Any) -> None:
         def part(i: Any) -> None:
             given = [lanes.load(offset(b, at, i, 8 * TOGETHER), WHOLE) for at in sources]
-            for at, made in zip(to, make(*given), strict=False):
+            for at, made in zip((one, two), make(*given), strict=True):
                 made.store(offset(b, at, i, 8 * TOGETHER))
 
         loop(b, WHOLE(DRAWN // TOGETHER), part)
 
     first, coordinate = lanes.spread(step), lanes.spread(column)
     through(lambda later, key: philox(first + later, key, coordinate), (ahead, keys))
-    for number, make in enumerate((_uniforms, _normals, _lights)):
-        with b.if_then(b.icmp_signed("==", kind, WHOLE(number))):
-            through(make, to[:2])
+    with b.if_else(b.icmp_signed("<", column, normals)) as branches:
+        for branch, make in zip(branches, (_normals, _uniforms), strict=True):
+            with branch:
+                through(make, (one, two))
 
 
 @kernel
-def _draw(
-    table: Any, first: int, normals: int, light: bool, place: Any, rows: int, room: Array
-) -> None:
+def _draw(table: Any, first: int, normals: int, place: Any, rows: int, room: Array) -> None:
     address, stride, gap, width = place[0, 0], place[0, 1], place[0, 2], place[0, 3]
     keys, spare = np.int64(table.ctypes.data), np.int64(room.ctypes.data)
     for row in range(0, rows, DRAWN):
         step, chain = divmod(first + row, table.shape[1] - DRAWN)
         at, count, j = keys + 8 * chain, min(DRAWN, rows - row), 0
+        in_place = stride == 8 and count == DRAWN
         while j < width:
-            kind, to = (1 + light) * (j < normals), address + row * stride + j * gap
-            made = 4 if kind == 2 else 2
-            wanted = min(made, (normals if kind else width) - j)
-            in_place = stride == 8 and count == DRAWN and wanted == made
-            one, apart = (to, gap) if in_place else (spare, 8 * DRAWN)
-            four = one, one + apart, one + 2 * apart, one + 3 * apart
-            _columns((at, at + table.strides[0], step, j, kind, *four))
+            to = address + row * stride + j * gap
+            wanted = min(2, (normals if j < normals else width) - j)
+            one = to if in_place else spare
+            two = to + gap if in_place and wanted == 2 else spare + 8 * DRAWN
+            _pair((at, at + table.strides[0], step, j, normals, one, two))
             for k in range(0 if in_place else wanted):
-                _copy((four[k], 8, to + k * gap, stride, count))
+                _copy((spare + 8 * DRAWN * k, 8, to + k * gap, stride, count))
             j += wanted
 
 
 class Stream:
-    """The noise of some chains, one for each key: so many normal or light draws, then uniforms."""
+    """The noise of some chains, one for each key: so many standard normals, then uniforms."""
 
-    def __init__(self, keys: Any, normals: int, light: bool = False) -> None:
+    def __init__(self, keys: Any, normals: int) -> None:
         ahead, chain = np.divmod(np.arange(len(keys) + DRAWN), len(keys))
         self.table = np.array([keys.view(np.int64)[chain], ahead], np.int64)
-        self.kinds, self.rows, self.room = (normals, light), 0, aligned(4 * DRAWN)
+        self.normals, self.rows, self.room = normals, 0, aligned(2 * DRAWN)
 
     def __call__(self, noise: Array) -> None:
         """Fill in the next rows."""
-        _draw(self.table, self.rows, *self.kinds, places([noise]), len(noise), self.room)
+        _draw(self.table, self.rows, self.normals, places([noise]), len(noise), self.room)
         self.rows += len(noise)
 
-# %% ../../nbs/library/compile/philox.ipynb #2f500fc0
+# %% ../../nbs/library/compile/philox.ipynb #8ca8c1b2
 def _splitter(width: int) -> Any:
     """Turns A and B, at two addresses, into the draws of the two halves."""
 
@@ -168,14 +142,14 @@ def _halve(place: Any, rows: int, chains: int, halvings: int) -> None:
 
 
 class Halved:
-    """The light draws of a `Stream`, with each of its steps halved so many times."""
+    """The normals of a `Stream`, with each of its steps halved so many times."""
 
     def __init__(self, keys: Any, width: int, halvings: int) -> None:
         names = [0]
         for k in range(halvings):
             names = [each for name in names for each in (name, name + 2**k)]
         own = keys ^ np.array(names, np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
-        self.stream, self.how = Stream(own.ravel(), width, light=True), (len(keys), halvings)
+        self.stream, self.how = Stream(own.ravel(), width), (len(keys), halvings)
         self.whole, self.left = own.size, np.empty((0, width))  # rows of a long step; those unused
 
     def _fill(self, noise: Array) -> None:

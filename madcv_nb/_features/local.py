@@ -11,9 +11,8 @@ from math import factorial
 from typing import Any, NamedTuple, TypeAlias
 
 from .._compile.face import Graph, Value
-from .atoms import Direction, Knot
+from .atoms import Direction, Frame, Knot
 from .family import Features, Matrix, Vector, Weights
-from .frames import Frame
 from .landscape import Landscape
 from .polynomials import Polynomial, Term, gradient, horner, laplacian, smooth
 

@@ -123,7 +123,7 @@ UNRESOLVED = {0: (0.08, 0.5), 1: (0.008, 1.0)}  # at a jump and a kink: the shar
 
 def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
     mean, fine = to_step_zero(levels, scheme.levels[1], scheme.order), levels[0]
-    if scheme.is_light and mean.bias.size < mean.noise.standard_error:
+    if scheme.shares_noise and mean.bias.size < mean.noise.standard_error:
         return replace(mean, bias=replace(mean.bias, steady=True))
     if scheme.smoothness not in UNRESOLVED:
         return mean
@@ -139,7 +139,7 @@ def _extrapolated(
     step, levels = problem.transition.chain.step, list[Outcome]()
     streams = rng.spawn(3)
     for times, own in zip(scheme.levels[::-1], streams, strict=True):
-        stream = copy.deepcopy(streams[0]) if scheme.is_light else own
+        stream = copy.deepcopy(streams[0]) if scheme.shares_noise else own
         shorter, burn_in = replace(run, n=max(run.n // times, min(run.n, BATCHES))), trained.burn_in
         burn_in = replace(burn_in, steps=ceil(burn_in.steps / times)) if burn_in.given else burn_in
         chain = at_level(problem.transition.chain, times)
