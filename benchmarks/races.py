@@ -156,6 +156,66 @@ def field(sites=64, gap=0.25, heat=0.5):
     return Race(batch, np.array([np.ones(sites), np.zeros(sites)]), ours)
 
 
+def sheet(side=8, gap=0.4):
+    """A field on a square that wraps round, in one quartic well: the mean of u⁴. The same loop."""
+
+    def drift(u):
+        around = sum(np.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+        return (around - 4 * u) / gap**2 - u - u**3
+
+    @fast
+    def batch(state, rng, h=0.06 * gap**2, n=150_000):
+        u, noise, slopes, total = state[0], state[1], np.empty((side, side)), 0.0
+        for _ in range(n):
+            for i in range(side):
+                for j in range(side):
+                    around = u[i - 1, j] + u[i + 1 - side, j] + u[i, j - 1] + u[i, j + 1 - side]
+                    slopes[i, j] = (around - 4 * u[i, j]) / gap**2 - u[i, j] - u[i, j] ** 3
+            for i in range(side):
+                for j in range(side):
+                    earlier, noise[i, j] = noise[i, j], rng.standard_normal()
+                    u[i, j] += h * slopes[i, j] + np.sqrt(h) / (2 * gap) * (earlier + noise[i, j])
+                    total += u[i, j] ** 4
+        return total / (n * side * side)
+
+    sde, start = mc.Diffusion(drift, 1 / gap), np.zeros((side, side))
+    ours = partial(mc.estimate, sde, lambda u: np.mean(u**4), start)
+    return Race(batch, np.zeros((2, side, side)), ours)
+
+
+def colloids(count=8, push=4.0):
+    """Soft discs in a trap: their mean overlap. The loop is Leimkuhler and Matthews'."""
+
+    def overlaps(x):
+        return 1 / (1 + ((x[:, None] - x) ** 2).sum(axis=2)) ** 2
+
+    def drift(x):
+        return push * (overlaps(x)[:, :, None] * (x[:, None] - x)).sum(axis=1) - x
+
+    @fast
+    def batch(state, rng, h=0.03, n=400_000):
+        x, noise, slopes, total = state[0], state[1], np.empty((count, 2)), 0.0
+        for _ in range(n):
+            for i in range(count):
+                slopes[i, 0], slopes[i, 1] = -x[i, 0], -x[i, 1]
+                for j in range(i):
+                    w = 1 / (1 + (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2) ** 2
+                    total += 2 * w
+                    for c in range(2):
+                        slopes[i, c] += push * w * (x[i, c] - x[j, c])
+                        slopes[j, c] -= push * w * (x[i, c] - x[j, c])
+            for i in range(count):
+                for c in range(2):
+                    earlier, noise[i, c] = noise[i, c], rng.standard_normal()
+                    x[i, c] += h * slopes[i, c] + np.sqrt(h) / 2 * (earlier + noise[i, c])
+        return total / n + count
+
+    ours = partial(
+        mc.estimate, mc.Diffusion(drift), lambda x: overlaps(x).sum(), np.zeros((count, 2))
+    )
+    return Race(batch, np.zeros((2, count, 2)), ours)
+
+
 def ring(sites=5):
     """The README's diffusion: the mean of |x|². The loop is Heun's."""
 
@@ -260,11 +320,15 @@ RACES = {
     "5-d diffusion": ring,
     "Households": households,
     "Polymer of 10 beads": polymer,
+    "Polymer of 20 beads": partial(polymer, 20),
     "Polymer of 5 beads": partial(polymer, 5, 1.0),
     "Lorenz-96, 40 sites": lorenz,
     "Lorenz-96, 12 sites": partial(lorenz, 12, 10.0),
     "Allen-Cahn, 64 sites": field,
     "Allen-Cahn, 16 sites": partial(field, 16, 0.5),
+    "A field on 8 × 8 sites": sheet,
+    "8 soft discs": colloids,
+    "7 cold atoms": partial(atoms, 7, 0.07),
     "7 atoms": atoms,
 }
 

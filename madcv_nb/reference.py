@@ -223,8 +223,8 @@ def ratio_term(
         total += weight * (G(x) - G(y))
     return 2 / np.sum(h * h) * total
 
-# %% ../nbs/19_local_features.ipynb #d4353c03
-from scipy import special  # noqa: F811
+# %% ../nbs/19_local_features.ipynb #b533412d
+from scipy import special
 
 # %% ../nbs/19_local_features.ipynb #c0ef49c9
 def knot(y: ArrayLike, width: ArrayLike, power: int = 0) -> NDArray[np.float64]:

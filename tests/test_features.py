@@ -64,7 +64,9 @@ def test_a_diffusion_that_depends_on_the_state_and_vanishes():
 
 def test_steps_serve_stein_terms():
     chain = mc.MALA(lambda x: -x * x / 2, lambda x: -x, step=0.5)
-    check(mc.estimate(chain, lambda x: x > 1, 0.0, 20_000, rng=0), stats.norm.sf(1), "sigmoids", 1000)
+    check(
+        mc.estimate(chain, lambda x: x > 1, 0.0, 20_000, rng=0), stats.norm.sf(1), "sigmoids", 1000
+    )
 
 
 def test_waves_serve_a_metropolis_chain_and_any_period():
