@@ -124,7 +124,7 @@ def threads(options) -> None:
         for chains in (4, 16, 64):
             run = partial(cv.estimate, PROBLEM[2], 2**24 // chains, chains=chains, rng=0)
             runs = {w: partial(run, workers=w) for w in (1, 2)} | bare
-            one, two, in_turn, at_once = in_turns(runs, 11).values()
+            one, two, in_turn, at_once = in_turns(runs, 11, time.perf_counter).values()
             rows.append(
                 [f"{chains}", *(f"{np.median(r):.2f}" for r in (one / two, in_turn / at_once))]
             )
@@ -160,9 +160,9 @@ def timed(n: int, **options) -> tuple[float, float]:
     """Median seconds and standard error over five seeds, on one thread, with training."""
     found = []
     for seed in range(5):
-        began = time.perf_counter()
+        began = time.process_time()
         error = mc.estimate(*PROBLEM, n, rng=seed, workers=1, **options).standard_error
-        found.append((time.perf_counter() - began, error))
+        found.append((time.process_time() - began, error))
     return tuple(np.median(found, axis=0))
 
 
@@ -208,8 +208,8 @@ def sde(options) -> None:
     for name, run in runs.items():
         found = []
         for seed in range(1 if "extrapolate" in name else 5):
-            began = time.perf_counter()
-            found.append((run(rng=seed), time.perf_counter() - began))
+            began = time.process_time()
+            found.append((run(rng=seed), time.process_time() - began))
         result, seconds = sorted(found, key=lambda pair: pair[1])[len(found) // 2]
         width = result.confidence_interval().high - result.value
         if "extrapolate" in name:  # only the steps grow with the accuracy, and not the fits
@@ -273,16 +273,21 @@ SCRIPTS = {
 }
 
 
+def children() -> float:
+    """The processor seconds of all the processes that we have waited for."""
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def start(options) -> None:
     python = partial(subprocess.run, check=True, cwd=Path(__file__).parent)
     runs = {k: partial(python, [sys.executable, "-c", script]) for k, script in SCRIPTS.items()}
-    rows = [[name, f"{seconds:.2f}"] for name, seconds in side_by_side(runs, 3).items()]
+    rows = [
+        [name, f"{seconds:.2f}"] for name, seconds in side_by_side(runs, 3, clock=children).items()
+    ]
     with tempfile.TemporaryDirectory() as empty:
-        began = time.perf_counter()
+        began = children()
         runs[rows[1][0]](env=os.environ | {"NUMBA_CACHE_DIR": empty})
-        rows.append(
-            ["The estimate, with an empty disk cache", f"{time.perf_counter() - began:.1f}"]
-        )
+        rows.append(["The estimate, with an empty disk cache", f"{children() - began:.1f}"])
     report("Starting up, in a new process", ["", "Seconds"], rows)
     mc.estimate(*PROBLEM, rng=0)
     before = len(COMPILED)
@@ -307,9 +312,9 @@ def scaling(options) -> None:
 def dimensions(options) -> None:
     rows = []
     for d in (5, 20, 100, 1000):
-        began = time.perf_counter()
+        began = time.process_time()
         result = mc.estimate(*PROBLEM[:2], np.zeros(d), rng=0, progress=False)
-        seconds, peak = time.perf_counter() - began, resource.getrusage(0).ru_maxrss / 1e3
+        seconds, peak = time.process_time() - began, resource.getrusage(0).ru_maxrss / 1e3
         sizes = d, result.choices["basis_size"], result.variance_reduction
         rows.append([*(f"{size:,.0f}" for size in sizes), f"{seconds:.1f}", f"{peak:,.0f}"])
     report("Dimension", ["d", "Terms", "VRF", "Seconds", "Peak MB of the process"], rows)

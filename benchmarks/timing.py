@@ -22,20 +22,22 @@ def hand_written(rng: np.random.Generator, n: int) -> float:
     return total / n
 
 
-def in_turns(runs: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, np.ndarray]:
-    """The seconds of each run in each round. They take turns, after a turn that compiles them."""
+def in_turns(
+    runs: dict[str, Callable[[], object]], rounds: int = 7, clock=time.process_time
+) -> dict[str, np.ndarray]:
+    """Each run's processor seconds in each round. They take turns, after one that compiles."""
     seconds: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(rounds + 1):
         for name, run in runs.items():
-            began = time.perf_counter()
+            began = clock()
             run()
-            seconds[name].append(time.perf_counter() - began)
+            seconds[name].append(clock() - began)
     return {name: np.array(times[1:]) for name, times in seconds.items()}
 
 
-def side_by_side(runs: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+def side_by_side(runs: dict[str, Callable[[], object]], rounds: int = 7, **how) -> dict[str, float]:
     """The median seconds of each run."""
-    return {name: float(np.median(times)) for name, times in in_turns(runs, rounds).items()}
+    return {name: float(np.median(times)) for name, times in in_turns(runs, rounds, **how).items()}
 
 
 def logistic_data(path: str | None) -> tuple[np.ndarray, np.ndarray]:
