@@ -1,5 +1,6 @@
 """Plain simulation beside diffrax and BlackJAX: jitted, float64, batched, on all cores."""
 
+import time
 from functools import partial
 
 import blackjax
@@ -60,7 +61,10 @@ def compare(x: np.ndarray, y: np.ndarray) -> None:
                 "theirs": lambda run=batched, keys=keys: run(keys).block_until_ready(),
                 "ours": partial(plain.estimate, problem[2], n, chains=chains, rng=0),
             }
-            cost = {who: 1e9 * seconds / steps for who, seconds in side_by_side(runs, 3).items()}
+            cost = {
+                who: 1e9 * seconds / steps
+                for who, seconds in side_by_side(runs, 3, clock=time.perf_counter).items()
+            }
             ratio = f"{cost['ours'] / cost['theirs']:.2f}"
             rows.append([name, f"{chains:,}", *(f"{ns:,.0f}" for ns in cost.values()), ratio])
     header = ["Peer and model", "Chains", "Theirs, ns per step", "Ours", "Ours / theirs"]

@@ -100,8 +100,9 @@ def shapes(seeds: range, name: str) -> list[list[str]]:
     results, seconds = runs(case, seeds)
     plain, ours = np.median(runs(case, seeds[:3], method="plain")[1]), np.median(seconds)
     features = [result.choices.get("features", "none") for result in results]
-    times = f"{ours:.2f}", f"{plain:.2f}", rounded(gain(results) * plain / ours)
-    return [[name, max(features, key=features.count), rounded(gain(results)), *times]]
+    gains = (gain(results), gain(results) * plain / ours)
+    vrf, sooner = ("exact" if gains[0] > 1e18 else rounded(each) for each in gains)
+    return [[name, max(features, key=features.count), vrf, f"{ours:.2f}", f"{plain:.2f}", sooner]]
 
 
 PARTS = {  # the function for a row, the cases, and the usual number of seeds
