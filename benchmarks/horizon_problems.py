@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
 
 import madcv_nb as mc
 
@@ -205,4 +205,81 @@ UNTUNED = {
     "Puts far out of the money": far_put(),
     "A fine at a far barrier": far_barrier(),
 }
-KINDS = {"dates": DATES, "rare": RARE, "edges": EDGES, "boundaries": BOUNDARIES, "untuned": UNTUNED}
+
+
+# These were written after the steps at an edge, and are never tuned on either.
+
+
+def rate_bond(inflow=0.02, pull=0.5, variance=0.16, rate=0.03, term=5.0):
+    """Cox, Ingersoll and Ross's bond, with a rate that often reaches zero."""
+    sde = mc.Diffusion(
+        lambda x: [inflow - pull * x[0], x[0]], lambda x: [np.sqrt(variance * x[0]), 0.0]
+    )
+    h = (pull**2 + 2 * variance) ** 0.5
+    below = 2 * h + (pull + h) * np.expm1(h * term)
+    scale = (2 * h * np.exp((pull + h) * term / 2) / below) ** (2 * inflow / variance)
+    truth = scale * np.exp(-2 * rate * np.expm1(h * term) / below)
+    return hard(sde, lambda x: np.exp(-x[1]), [rate, 0.0], truth, 1e-3, time=term)
+
+
+def fixation(share=0.3):
+    """The mean time until an allele is lost or fixed."""
+    sde = mc.Diffusion(still, lambda x: root(x * (1 - x)))
+    truth = 2 * (special.entr(share) + special.entr(1 - share))
+    return hard(sde, elapsed, share, truth, 0.02, time=40, until=lambda x: x <= 0 or x >= 1)
+
+
+def rise(level=1.0, x0=0.2):
+    """The mean time for dX = (0.3 - X) dt + sqrt(X) dW to rise to a level."""
+
+    def slope(x):
+        return (
+            2 * x**-0.6 * np.exp(2 * x) * special.gamma(0.6) * special.gammainc(0.6, 2 * x) / 2**0.6
+        )
+
+    sde, truth = mc.Diffusion(lambda x: 0.3 - x, np.sqrt), integrate.quad(slope, x0, level)[0]
+    return hard(sde, elapsed, x0, truth, 0.1, time=300, until=lambda x: x >= level)
+
+
+def harvest(date=0.37):
+    """A stock that is fed until a date. Its chance to be gone is a ratio of Laplace transforms."""
+    sde = mc.Diffusion(lambda x, t: 0.4 * (t < date), np.sqrt)
+    truth = np.exp(-2 * 0.1) * (1 - date) ** 0.8
+    return hard(sde, lambda x: x <= 0, 0.1, truth, 0.01, time=1)
+
+
+def tumour(vol=0.8):
+    """Gompertz's growth, whose logarithm is an Ornstein-Uhlenbeck process."""
+    sde = mc.Diffusion(lambda x: -x * np.log(x), lambda x: vol * x)
+    mean = np.log(0.05) * np.exp(-2) + vol**2 / 2 * np.expm1(-2)
+    return hard(sde, np.positive, 0.05, np.exp(mean - vol**2 * np.expm1(-4) / 4), 1e-3, time=2)
+
+
+def overtaking():
+    """The chance that one share falls to another. The logarithm of their ratio has no drift."""
+    sde = mc.Diffusion(still, lambda x: 0.3 * x[:, None] * np.array([[1, 0], [0.6, 0.8]]))
+    truth, ends = 2 * Phi(-np.log(1.2) / (0.3 * 0.8**0.5)), {"until": lambda x: x[0] <= x[1]}
+    return hard(sde, lambda x: x[0] <= x[1], [120.0, 100.0], truth, 3e-3, time=1, **ends)
+
+
+LATER = {
+    "A population that dies out": hard(
+        mc.Diffusion(still, np.sqrt), lambda x: x <= 0, 0.5, np.exp(-1), 0.01, time=1
+    ),
+    "A price that can reach zero": hard(
+        mc.Diffusion(still, lambda x: x**0.75),
+        lambda x: x <= 0,
+        0.25,
+        special.gammaincc(2, 2),
+        0.01,
+        time=2,
+    ),
+    "A bond, with a rate that reaches zero": rate_bond(),
+    "The time to fixation": fixation(),
+    "A passage away from an edge": rise(),
+    "A stock that is fed until a date": harvest(),
+    "Gompertz's growth": tumour(),
+    "One share overtakes another": overtaking(),
+}
+KINDS = {"dates": DATES, "rare": RARE, "edges": EDGES, "boundaries": BOUNDARIES}
+KINDS |= {"untuned": UNTUNED, "later": LATER}

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 from concurrent.futures import Executor, Future
 from functools import partial
 
@@ -253,6 +254,19 @@ def test_a_process_with_few_states_is_exact():
     cycle = mc.Jumps([1, -23], lambda x: rates[int(x)] * np.array([x < 23, x == 23]))
     result = mc.estimate(cycle, lambda x: values[int(x)], 0, 10_000, rng=0)
     close(result, np.average(values, weights=1 / rates), 1e15)
+
+
+@pytest.mark.parametrize("effort", [{"paths": 1000}, {"paths": 1024, "tol": 10}])
+def test_a_kind_of_event_that_no_path_meets_is_in_the_error(effort):
+    losses = mc.Jumps([1, -1e7], lambda x: [1.0, 1e-7])
+    with warnings.catch_warnings(action="ignore"):
+        result = mc.expectation(losses, lambda x: x, 0, time=[0.1, 1], rng=0, **effort)
+    assert (abs(result.value) < 2 * result.standard_error).all() and result.standard_error[1] < 4
+
+
+def test_a_start_where_nothing_can_happen_is_certain():
+    result = mc.expectation(mc.Jumps([-1], lambda x: x), np.cos, 0, time=1, tol=0.1, rng=0)
+    assert (result.value, result.standard_error) == (1, 0)
 
 
 def test_a_horizon_in_python():

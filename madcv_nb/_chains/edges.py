@@ -132,17 +132,11 @@ def _inside(x: Any, move: Any, mean: Any, kick: Any, variance: Any, edges: Any, 
 @kernel
 def _steps(callbacks: Any, edges: Array, steps: Array, kicks: int, arrays: Any, work: Array) -> int:
     """The step on numbers, for callbacks that were not traced."""
-    (drift, diffusion), (start, noise, end, sigmas) = callbacks, arrays
+    (drift, diffusion), (start, noise, end, sigma) = callbacks, arrays
     first, middle, slope, pushes = work[0], work[1], work[2], work[3]
-    each, half = max(sigmas.shape[1] // len(edges), 1), (noise.shape[1] - kicks) // 2
+    each, half = max(len(sigma) // len(edges), 1), (noise.shape[1] - kicks) // 2
     for t in range(len(start)):
-        x, z, step, sigma, at = (
-            start[t],
-            noise[t],
-            steps[min(t, len(steps) - 1), 0],
-            sigmas[t],
-            kicks,
-        )
+        x, z, step, at = start[t], noise[t], steps[min(t, len(steps) - 1), 0], kicks
         if not call(drift, x, x, first):
             return t
         for i in range(len(x)):
@@ -211,13 +205,13 @@ class EdgeStep(EulerTransition):
             there[i] = _nearer(mean[i], *edges[:2])[0] + 0 * x[i]  # a symbol, as replay needs
             more = step * value(drift, there)[i] if len(normals) else 0.0, normals, uniforms
             end[i] = _inside(x[i], move[i], mean[i], kick[i], variance[i], edges, more)
-        return reduce(operator.or_, doubts, diverged(end)), end, sigma if self.widths else []
+        return reduce(operator.or_, doubts, diverged(end)), end
 
     def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
         steps = block["step"] if self.schedule else np.array([[self.normal.step]])
-        sigmas = block["sigma"] if self.widths else np.empty((block.size, self.normal.sigma.size))
+        sigma = np.empty(self.normal.sigma.size)
         arrays, run = (
-            (block["start"], block["noise"], block["end"], sigmas),
+            (block["start"], block["noise"], block["end"], sigma),
             _steps if compiled else _steps.py_func,
         )
         return int(run(callbacks, self.edges, steps, self.kicks, arrays, np.zeros((4, self.d))))

@@ -64,6 +64,7 @@ class EulerTransition(Transition):
         self.normal = NormalStep(sigma, varying, None if callable(chain.step) else chain.step)
         laws = [NORMAL] * (sigma.shape[1] if sigma.ndim == 2 else self.d)
         self.offers = Offers(laws, self.normal)
+        self.recipes["sigma"] = lambda block: self.callbacks[1].map(block["start"])
         if callable(chain.step):
             self.schedule = _schedule(chain.step)
             self.recipes["step"] = partial(_steps, self.schedule, 0)

@@ -41,7 +41,6 @@ class WrittenStep(OwnLaw):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.widths = {}
-        self.recipes["sigma"] = lambda block: self.callbacks[1].map(block["start"])
         self.recipes["move"] = lambda block: self.normal.step * block["drift"]
 
     def end(self, drift: Any, diffusion: Any, step: Any, own: Any, *inputs: Any) -> Any:
@@ -183,7 +182,6 @@ class InsideEdges(OwnLaw, EdgeStep):
         self.edges, self.widths = self.scheme.edges, {}
         more = 2 * len(self.bounded)
         self.offers = replace(self.offers, laws=[NORMAL] * (self.kicks + more) + [UNIFORM] * more)
-        self.recipes["sigma"] = lambda block: self.callbacks[1].map(block["start"])
         self.recipes["drift"] = lambda block: self.callbacks[0].map(block["start"])
         self.recipes["move"] = lambda block: self.normal.step * block["drift"]
 

@@ -95,6 +95,18 @@ def _sometime(
 
     return chance(tape.outputs[0], True, {})
 
+# %% ../../nbs/library/horizon/boundary.ipynb #6a44400a
+def _bend(tape: Any, sides: Sequence[int], edges: Array) -> tuple[float, float, float] | None:
+    """The edge that is nearest to this comparison's level, its inner side, and that power."""
+    pair = [list(tape.nodes)[i] for i in sides]
+    own = {tuple(edges[node[1]].tolist()) for node in pair if node[0] == "input"}
+    if len(own) != 1 or any(node[0] not in ("input", "constant") for node in pair):
+        return None
+    [(low, high, power)] = own
+    level = next((tape.constants[i] for kind, i in pair if kind == "constant"), low + 1)
+    edge, side = (low, 1.0) if level - low < high - level else (high, -1.0)
+    return (edge, side, 1 - power / 2) if low < level < high and np.isfinite(edge) else None
+
 # %% ../../nbs/library/horizon/boundary.ipynb #3bdfe6d7
 SMALL_DRAW = 1e-4  # in deviations, for a nudge
 BEYOND = 1e-9  # of the gaps at the ends of the step
@@ -103,7 +115,7 @@ BEYOND = 1e-9  # of the gaps at the ends of the step
 class Boundary:
     """Crossings within the steps of an SDE. A LookupError says that `until` cannot be read."""
 
-    def __init__(self, horizon: Horizon, prices: Any) -> None:
+    def __init__(self, horizon: Horizon, edges: Array) -> None:
         transition, tape = horizon.transition, horizon.until and horizon.until.tape
         if not (tape and (normal := transition.offers.normal_step)):
             raise LookupError("until was not traced")
@@ -118,24 +130,10 @@ class Boundary:
         self.sides, self.truths = with_outputs(tape, sides), with_outputs(tape, self.leaves)
         own = sorted(set().union(*(read[i] for i in self.tests)) - self.clock)
         self.noises = list(range(horizon.noises)) if normal.sigma.ndim == 2 else own  # of a gap
-
-        def positive(node: int) -> bool:
-            kind, place = nodes[node][:2]
-            return bool(
-                prices[place]
-                if kind == "input"
-                else kind == "constant" and tape.constants[place] > 0
-            )
-
-        self.logged = [
-            positive(a) and positive(b) for a, b in zip(sides[::2], sides[1::2], strict=True)
-        ]
-        bent = [
-            prices[list(read[i])].any()
-            for i, log in zip(self.tests, self.logged, strict=True)
-            if not log
-        ]
-        self.flat = is_flat(self.sides, self.clock) and not any(bent)
+        self.bends = [_bend(tape, sides[j : j + 2], edges) for j in range(0, len(sides), 2)]
+        plain = [read[i] for i, bend in zip(self.tests, self.bends, strict=True) if not bend]
+        bounded = np.isfinite(edges[list(set().union(*plain)), :2]).any()
+        self.flat = is_flat(self.sides, self.clock) and not bounded
         self.constants = [np.empty(0) if normal.varying else normal.sigma.ravel()]
         widths = [self.d, self.d, 1, *[normal.sigma.size] * normal.varying]
         formulas = [Formula.traced(f, self.constants, widths) for f in (self._goes_on, self._state)]
@@ -146,8 +144,11 @@ class Boundary:
     def _gaps(self, x: Any) -> Any:
         """Each is positive where its comparison is true."""
         sides = replay(self.sides, x)[0]
-        for j in np.flatnonzero(np.repeat(self.logged, 2)):
-            sides[j] = np.log(sides[j])
+        for j in range(len(sides)):
+            if bend := self.bends[j // 2]:
+                edge, side, power = bend
+                gap = side * (sides[j] - edge)
+                sides[j] = side * (gap**power if power else np.log(gap))
         return sides[::2] - sides[1::2]
 
     def _kicks(self, sigma: Any, step: Any) -> list[Any]:

@@ -23,6 +23,7 @@ from .paths import FEWEST_ROWS, STRETCH_NUMBERS, Horizon
 from .regressors import PATHS_PER_TERM, least_squares
 from .sampler import MAX_RECORD, MOST_ABREAST, STAGE_WORK, Sampler
 from .time_steps import dates
+from .._run.work import step_work
 
 # %% ../../nbs/library/horizon/dynkin.ipynb #c3d969b4
 MOST_DEGREE = 4  # higher ones go wild on the few paths that are far from the rest
@@ -137,7 +138,7 @@ class JumpSampler(Sampler):
     martingales: Sequence[Any] = ()
     waits: Any = None  # with a stage for each horizon and each date
     terms: Any = None  # the `Powers`, as a function of the training paths
-    times: Any = None  # of a sample of the events
+    rows: Any = None  # at the start of a sample of the waits
 
     long_lived = False
 
@@ -149,7 +150,7 @@ class JumpSampler(Sampler):
     def stages(self, paths: int) -> Array:
         """The time at which each ends."""
         count = max(int(min(STAGES * (paths / 1000) ** 0.5, self.life / 2)), 1)
-        inner = np.quantile(self.times, np.arange(1, count) / count)
+        inner = np.quantile(self.rows[:, -2], np.arange(1, count) / count)
         moments = self.horizon.moments
         earlier = np.append(0, moments[:-1])
         last = np.maximum(np.append(0, inner)[inner.searchsorted(moments)], earlier)
@@ -177,7 +178,10 @@ class JumpSampler(Sampler):
         jumps = self.horizon.transition
         calls, events = 1 + jumps.chain._timed * (1 + len(jumps.peaks)), len(jumps.changes)
         wait = (6.0 + calls * events + terms * (0.5 + 0.1 * events)) * (1 if compiled else 10)
-        return float((self.life + stages) * (wait + calls * 3000 * (not self.horizon.compiled)))
+        wait += calls * 3000 * (not self.horizon.compiled)
+        return float(
+            (self.life + 4 * stages) * wait + step_work([self.horizon.f], self.horizon.size)
+        )
 
     @property
     def work(self) -> float:
@@ -228,8 +232,11 @@ def _pilot(horizon: Horizon, ends: Array, rng: np.random.Generator) -> tuple[Jum
     warped[:, logs] = np.log1p(abs(states[:, logs]))
     found = Variables.measure("", [{"start": warped}])
     terms = partial(Powers, found.without([*{*found.columns} - {*free}]), logs, jumps.changes)
-    own: Any = {"waits": crowd.waits, "terms": terms, "times": rows[:, -2]}
-    return JumpSampler([horizon], crowd.counts[2] / PILOT_PATHS, crowd.finish(), **own), states
+    own: Any = {"waits": crowd.waits, "terms": terms, "rows": rows}
+    moves = horizon.until or jumps.chain._timed or jumps.rates.first.any()
+    return JumpSampler(
+        [horizon], bool(moves) * crowd.counts[2] / PILOT_PATHS, crowd.finish(), **own
+    ), states
 
 
 def jump_sampler(horizon: Horizon, rng: np.random.Generator) -> JumpSampler:

@@ -146,7 +146,7 @@ def _file(rows: Array, after: Array, d: int, owners: Any, kept: Array, counts: A
             if after[d + 1, i] >= stages and counts[0] < len(kept):
                 owners[i], counts[0] = counts[0], counts[0] + 1
                 for c in range(len(after)):
-                    after[c, i] = kept[0, 0, c]
+                    after[c, i] = kept[owners[i], 0, c]
     for c in range(len(after)):
         copy_into(after[c], rows[c])
     return bool(counts[1] == len(kept))
@@ -173,21 +173,27 @@ MOST_WAITS = 2**26  # of one path, which take some ten seconds
 
 
 class Crowd:
-    """So many paths. `kept` gets their rows at the start and after each stage."""
+    """So many paths, from x0 or from these `first` rows. `kept` gets their row after each stage."""
 
-    def __init__(self, waits: Waits, paths: int, rng: np.random.Generator) -> None:
-        horizon, stages, lanes = (
-            waits.horizon,
-            len(waits.ends),
-            UNDER_WAY if waits.formula else paths,
-        )
+    def __init__(
+        self, waits: Waits, paths: int, rng: np.random.Generator, first: Any = None
+    ) -> None:
+        horizon, stages = waits.horizon, len(waits.ends)
         self.waits, self.d, self.fill = waits, horizon.transition.d, horizon.transition.source(rng)
         self.kept, start = np.empty((paths, stages + 1, waits.width)), np.zeros(waits.width)
-        stopped = bool(horizon.until and horizon.until.first)
+        stopped, lanes = (
+            bool(horizon.until and horizon.until.first),
+            UNDER_WAY if waits.formula else paths,
+        )
         start[: self.d], start[self.d + 1] = horizon.transition.x0.ravel(), stopped * (stages + 1)
-        self.kept[:, : None if stopped else 1] = start
+        self.kept[:, : None if stopped or first is not None else 1] = (
+            start if first is None else first[:, None]
+        )
         self.rows, self.after = by_columns(2 * waits.width * lanes, 1).reshape(2, -1, lanes)
-        self.rows[:], self.rows[self.d + 1, paths:] = start[:, None], stages
+        self.rows[:], self.rows[self.d + 1, paths:] = (
+            np.resize(self.kept[:lanes, 0], (lanes, waits.width)).T,
+            stages,
+        )
         self.owners, self.counts = (
             np.arange(lanes),
             np.array([min(lanes, paths), stopped * paths, 0]),

@@ -17,7 +17,8 @@ from .._base.checks import Array, tolerating
 from .._base.seeds import chain_keys
 from .._compile.face import Stream
 from .._features.laws import Law
-from .paths import Draw, as_rows, columns, independent
+from .events import Crowd
+from .paths import Draw, as_rows, independent
 from .sampler import Sampler
 from .sobol import TILE_NUMBERS
 from .._report.unseen import Unseen
@@ -84,9 +85,9 @@ def _pushed(z: Array, own: int, directions: Array, kinds: Any, to: Array, rng: A
 
 def _spliced(head: Array, fresh: Draw, first: int, length: int, live: Any) -> Array:
     """The noise of `head` while it lasts, and then fresh noise."""
-    part = columns(head[:, first : first + length], live)
+    part = head[:, first : first + length].take(live, 2)
     if (rest := length - part.shape[1]) == 0:
-        return part
+        return np.asarray(part)
     return np.asarray(np.concatenate([part, fresh(first, rest, live)], axis=1))
 
 # %% ../../nbs/library/horizon/far_paths.ipynb #eeae5e68
@@ -117,20 +118,34 @@ def _far_paths(sampler: Sampler, paths: int, reach: float, rng: np.random.Genera
         found.append((values, weights, (len(directions) + singles) / (paths * mixture)))
     return FarPaths(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
 
-
-def _unforeseen(sampler: Sampler) -> FarPaths:
-    """Events cannot be pushed. We suppose that the martingale fails on one path in a training."""
-    values = sampler.typical[:, : None if sampler.training else 0]
-    ones = np.ones(values.shape[1])
-    return FarPaths(np.array([values, values]), ones, ones / max(len(ones) * sampler.training, 1))
+# %% ../../nbs/library/horizon/far_paths.ipynb #f8a30f4c
+def _forced(sampler: Any, paths: int, rng: np.random.Generator) -> FarPaths:
+    horizon, rows, typical = sampler.horizon, sampler.rows, sampler.typical
+    jumps, values = horizon.transition, typical[:, : None if sampler.training else 0]
+    chances = np.full(values.shape[1], 1 / max(values.shape[1] * sampler.training, 1))
+    rates = jumps.rates.map(rows[:, :-2])
+    counts = rates / (rates.sum(axis=1, keepdims=True) + 1 / horizon.moments[-1])
+    counts *= sampler.life / len(rows)  # how often a path meets each event, near each row
+    each = counts.sum(axis=0)
+    if len(rare := np.flatnonzero((each > 0) & (each < COMMON))):
+        events = np.resize(rare, max(paths // len(rare), 1) * len(rare))
+        first = rows[[rng.choice(len(rows), p=counts[:, j] / each[j]) for j in events]]
+        first[:, :-2] += jumps.changes[events]
+        forced = np.tile(horizon.values(first[:, :-2], 0 * events), (len(horizon.moments), 1))
+        stops = horizon.until.map(first[:, :-2])[:, 0] if horizon.until else 0 * events
+        if len(going := np.flatnonzero(stops == 0)):
+            forced[:, going] = Crowd(sampler.waits, len(going), rng, first[going]).finish()
+        past = np.repeat(horizon.moments, horizon.f.size)[:, None] <= first[:, -2]
+        values = np.hstack([values, np.where(past, typical.mean(axis=1, keepdims=True), forced)])
+        chances = np.append(chances, each[events] * len(rare) / len(events))
+    return FarPaths(np.array([values, values]), np.ones(len(chances)), chances)
 
 
 def far_paths(sampler: Sampler, paths: int, rng: np.random.Generator) -> FarPaths:
     """So many, on the finest level. Where they break the user's functions, we go less far."""
-    if sampler.horizon.transition.offers.jumps:
-        return _unforeseen(sampler)
     finest = replace(sampler, levels=sampler.levels[:1], martingales=sampler.martingales[:1])
+    jumps = sampler.horizon.transition.offers.jumps
     for reach in range(FURTHEST, 2, -1) if sampler.life else ():
         with tolerating(), np.errstate(all="ignore"):
-            return _far_paths(finest, paths, reach, rng)
+            return _forced(finest, paths, rng) if jumps else _far_paths(finest, paths, reach, rng)
     return FarPaths(np.zeros((2, sampler.horizon.size, 0)), np.zeros(0), np.zeros(0))

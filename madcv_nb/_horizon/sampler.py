@@ -28,7 +28,6 @@ from madcv_nb._horizon.paths import (
 )
 from madcv_nb._horizon.regressors import (
     MOST_ROWS,
-    MOST_STAGES,
     PATHS_PER_TERM,
     BackwardRegression,
     Regressors,
@@ -118,9 +117,7 @@ class Sampler:
         """What `fitted` costs."""
         terms = Regressors(self.horizon, paths)
         stages = sum(
-            min(h.steps, MOST_STAGES, 1 + paths / terms.size / PATHS_PER_TERM)
-            if h.until
-            else h.steps
+            min(h.steps, 1 + paths / terms.size / PATHS_PER_TERM) if h.until else h.steps
             for h in self.levels
         )
         products = min(paths, MOST_ROWS) * terms.size * (terms.size / 3 + self.horizon.size + 10)

@@ -16,7 +16,7 @@ from scipy import special
 
 from .._base.checks import Array
 from .._compile.face import kernel
-from .paths import Draw, Horizon, columns
+from .paths import Draw, Horizon
 
 # %% ../../nbs/library/horizon/sobol.ipynb #6ba45615
 MOST_BITS = 30  # a scrambling has at most 2 to this power points
@@ -184,7 +184,7 @@ class SobolNoise:
 
         def draw(first: int, length: int, live: Any) -> Array:
             part = noise[:, first : first + length]
-            return np.ascontiguousarray(part) if len(live) == paths else columns(part, live)
+            return np.ascontiguousarray(part) if len(live) == paths else part.take(live, 2)
 
         return draw
 

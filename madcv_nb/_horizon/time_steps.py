@@ -59,24 +59,29 @@ class HeunOnGrid(EulerTransition):
         variance = per_price(per_price(times(0.5, sigma * sigma, np.ones(len(z)), d), x), x)
         ito = np.where(prices, variance, 0.0)
         end = moved(heun(drift, still, per_price(times(np.sqrt(step), sigma, z, d), x), step))
-        return reduce(operator.or_, doubts, diverged(end)), end, sigma if self.widths else []
+        return reduce(operator.or_, doubts, diverged(end)), end
 
     def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
         block["mean"] = np.empty((block.size, self.d))
-        block.setdefault("sigma", np.empty((block.size, self.normal.sigma.size)))
+        block["sigma"] = np.empty((block.size, self.normal.sigma.size))
         return super().run(compiled, callbacks, block, linked)
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #7988b901
-def _is_constant(euler: EulerTransition, prices: Any) -> bool:
-    """Whether the noise is the same at all states, once that of a price is divided by it."""
-    x0, moves = euler.x0.ravel(), np.random.default_rng(0).normal(0, 2, (64, euler.d))
-    states = np.where(prices, x0 * np.exp(moves), x0 + np.sinh(moves) * (1 + abs(x0)))
-    states[:, -1] = 0.0 if has_clock(euler.chain) else states[:, -1]
+def _prices(euler: EulerTransition, time: float) -> Any:
+    """Which coordinates are prices, if the noise is constant apart from those. Otherwise None."""
+    x0, moves = euler.x0.ravel(), np.random.default_rng(0).normal(0, 2, (128, euler.d))
     with tolerating(), np.errstate(all="ignore"):
+        here, there = (euler.coefficients(x[None])[1][0] for x in (x0, 2 * x0))
+        prices = (here != there).any(axis=1) & (x0 > 0)
+        states = np.where(prices, x0 * np.exp(moves), x0 + np.sinh(moves) * (1 + abs(x0)))
+        if has_clock(euler.chain):  # each pair of states has its own time
+            states[:, -1] = np.linspace(0, time, len(states) // 2, endpoint=False).repeat(2)
         sigma = euler.coefficients(states)[1] / np.where(prices, states, 1.0)[:, :, None]
         inflow = euler.coefficients(np.where(prices, 0.0, x0)[None])[0][0, prices] > 0
-        return bool(np.allclose(sigma, sigma[0], rtol=1e-9, atol=0) and not inflow.any())
-    return False
+        return (
+            prices if np.allclose(sigma[::2], sigma[1::2], 1e-9, 0) and not inflow.any() else None
+        )
+    return None
 
 
 def _is_reached(euler: EulerTransition, edges: Array) -> bool:
@@ -92,23 +97,21 @@ def _is_reached(euler: EulerTransition, edges: Array) -> bool:
 def prepare(horizon: Horizon) -> None:
     """Give the horizon of an SDE its boundary, its scheme and its ladder."""
     euler = horizon.transition = horizon.euler
-    edges = find_edges(euler) if euler.normal.varying else np.full((euler.d, 3), np.inf)
-    prices = (edges == [0, np.inf, 2]).all(axis=1) & (euler.x0.ravel() > 0)
+    prices = (
+        _prices(euler, horizon.moments[-1]) if euler.normal.varying else np.zeros(euler.d, bool)
+    )
+    bounds = [[0, np.inf, 2], [-np.inf, np.inf, 2]]
+    edges = find_edges(euler) if prices is None else np.where(prices[:, None], *bounds)
     horizon.prepare, horizon.boundary, horizon.ladder = prepare, None, (4, 2, 1)
     with suppress(LookupError):
-        horizon.boundary = Boundary(horizon, prices)
+        horizon.boundary = Boundary(horizon, edges)
 
     def kind(of: type[EulerTransition]) -> Any:  # with the callbacks that are already compiled
-        widths = (
-            {"sigma": euler.normal.sigma.size} if horizon.boundary and euler.normal.varying else {}
-        )
-        vars(twin := object.__new__(of)).update(
-            vars(euler), widths=widths, edges=edges, prices=prices
-        )
+        vars(twin := object.__new__(of)).update(vars(euler), widths={}, edges=edges, prices=prices)
         del vars(twin)["formula"]
         return twin
 
-    if _is_constant(euler, prices) and (better := kind(HeunOnGrid)).formula:
+    if prices is not None and (better := kind(HeunOnGrid)).formula:
         curved = horizon.boundary and not horizon.boundary.flat
         horizon.transition, horizon.ladder = better, (4, 2, 1) if curved else (3, 2, 2)
     elif np.isfinite(edges[:, :2]).any():
