@@ -345,7 +345,7 @@ def coverage(name, case, seeds, **options):
         bars.append(result.standard_error)
         gains.append(result.variance_reduction)
         warned += bool(result.warnings)
-    ratio = np.median(np.median(bars, axis=0) / np.sqrt(np.mean(np.square(errors), axis=0)))
+    ratio = stats.norm.ppf(0.75) / np.median(np.abs(errors) / bars)  # 1 for a true error bar
     seconds = (time.process_time() - began) / len(seeds)
     print(
         f"| {name} | {np.min(np.mean(hits, axis=0)):.0%} | {warned / len(seeds):.0%} | {ratio:.1f} "
