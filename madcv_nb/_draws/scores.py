@@ -2,13 +2,14 @@
 
 # %% auto #0
 __all__ = ['KERNELS', 'DRAWS_PER_KERNEL', 'KERNEL_WIDTH', 'SECOND_DEGREE', 'HIGH_DIMENSION', 'POOR_GAIN', 'STRETCH_TIMES',
-           'FEWEST_STRETCHES', 'CROSS_FIT_SIZE', 'SINGLE', 'Fields', 'with_kernels', 'stein_regressions', 'fit_draws',
-           'plain_outcome', 'fit_scores', 'is_single', 'in_single_precision', 'ratio_terms', 'fit_ratios']
+           'FEWEST_STRETCHES', 'CROSS_FIT_SIZE', 'SINGLE', 'Fields', 'with_kernels', 'stein_regressions',
+           'stretches_for', 'as_means', 'fit_draws', 'plain_outcome', 'score_fault', 'fit_scores', 'is_single',
+           'in_single_precision', 'ratio_terms', 'fit_ratios']
 
 # %% ../../nbs/library/draws/scores.ipynb #a056be81
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from math import comb
 from typing import Any
 
@@ -26,11 +27,13 @@ from .._controls.ratios import DensityRatios
 from .._controls.stein import Stein
 from madcv_nb._draws.jackknife import (
     RESOLUTION,
+    Fits,
     Regression,
+    Solver,
     blended,
     design_of,
+    least_squares,
     most_terms,
-    regress,
     regressions,
 )
 from .recorded import fit_recorded
@@ -91,40 +94,65 @@ HIGH_DIMENSION = 5  # in fewer the degree can rise, so we need no fields or kern
 POOR_GAIN = 1000  # nor where the polynomials gain more than this
 
 
-def stein_regressions(
-    f: Array, draws: Array, scores: Array, stretches: int
-) -> Iterator[Regression]:
+def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
     """Stein terms with C the covariance, then with the identity. Each array has a row per draw."""
 
     def frame(root: Array, metric: Array) -> tuple[Operator, Block]:
         operator = Stein(Monomials(Variables.unit(d)), Offers(score=Score(metric)))
-        arrays = {"start": whitened(draws, root), "score": scores @ root, "f_start": f}
-        return operator, Block(arrays, {})
+        return operator, Block({"start": whitened(draws, root), "score": scores @ root}, {})
 
     d, most = draws.shape[1], most_terms(len(draws))
     if d == 1 or comb(d + 2, 2) > most:  # of degree 2, only the squares of the coordinates
-        yield from regressions(*frame(np.diag(draws.std(axis=0)), np.ones(d)), stretches)
-        return
-    (operator, run), errors = frame(whitening(draws), np.ones(d)), np.full(f.shape[1], np.inf)
-    for found in regressions(operator, run, stretches):
-        errors = np.fmin(errors, found.error)
-        yield found
-    if d >= HIGH_DIMENSION and (POOR_GAIN * len(f) * errors**2 > f.var(axis=0)).any():
+        return regressions(*frame(np.diag(draws.std(axis=0)), np.ones(d)), stretches)
+    operator, run = frame(whitening(draws), np.ones(d))
+    root = whitening(draws, standardised=False)
+    variances = (root * root).sum(axis=0)
+    first = regressions(operator, run, stretches)
+    second = regressions(*frame(root, variances.min() / variances), stretches, SECOND_DEGREE)
+
+    @cache
+    def richer() -> list[Solver | None]:
         fields, programs = Fields(operator.features, operator.offers), {}
         if fields.count(2) + KERNELS <= most:
             programs[2] = with_kernels(design_of(fields, fields.terms(2)), run)
         if fields.count(3) <= most / 2:
             programs[3] = design_of(fields, fields.terms(3))
-        fits = (regress(p, run, stretches, terms="Stein", degree=k) for k, p in programs.items())
-        yield from filter(None, fits)
-    root = whitening(draws, standardised=False)
-    variances = (root * root).sum(axis=0)
-    yield from regressions(*frame(root, variances.min() / variances), stretches, SECOND_DEGREE)
+        return [
+            least_squares(p, run, stretches, terms="Stein", degree=k) for k, p in programs.items()
+        ]
+
+    def fits(f: Array) -> Iterator[Regression]:
+        errors = np.full(f.shape[1], np.inf)
+        for found in first(f):
+            errors = np.fmin(errors, found.error)
+            yield found
+        if d >= HIGH_DIMENSION and (POOR_GAIN * len(f) * errors**2 > f.var(axis=0)).any():
+            yield from (solve(f) for solve in richer() if solve)
+        yield from second(f)
+
+    return fits
 
 # %% ../../nbs/library/draws/scores.ipynb #88e45866
 STRETCH_TIMES = 10  # autocorrelation times in a stretch, so that its neighbours tell little of it
 FEWEST_STRETCHES = 16  # with fewer, the jackknife's own error is over a fifth
 CROSS_FIT_SIZE = 2500  # components × coordinates; beyond it, only the regressions are quick
+
+
+def stretches_for(size: int, slowest: float) -> int:
+    """Into how many stretches to cut so many draws, given their longest autocorrelation time."""
+    return int(np.clip(size / (STRETCH_TIMES * slowest), FEWEST_STRETCHES, BATCHES))
+
+
+def as_means(f: Array, found: Regression, n: int) -> tuple[list[Mean], list[Mean]]:
+    """The plain means of f on chains of `n` draws, and those of its regression."""
+    sums = [Sums(n, f.shape[1]) for _ in range(len(f) // n)]
+    for total, rows in zip(sums, np.split(np.hstack([f, found.series]), len(sums)), strict=True):
+        total.add(np.ascontiguousarray(rows.T))
+    (plain, ours), beyond = means_of(sums), np.sqrt(found.error**2 - found.noise**2)
+    return plain, [
+        mean.with_hidden(mean.like_noise(more)).with_rounding(RESOLUTION * mean_f.batches.spread)
+        for mean, mean_f, more in zip(ours, plain, beyond, strict=True)
+    ]
 
 
 def _with_regressions(outcome: Outcome, f: Array, rivals: Iterable[Regression]) -> Outcome:
@@ -133,14 +161,8 @@ def _with_regressions(outcome: Outcome, f: Array, rivals: Iterable[Regression]) 
     errors = [mean.error for mean in outcome.corrected]
     if not (found := blended(rivals)) or not (won := found.error < errors).any():
         return outcome
-    sums = [Sums(n, len(won)) for _ in range(chains)]
-    for total, rows in zip(sums, np.split(np.hstack([f, found.series]), chains), strict=True):
-        total.add(np.ascontiguousarray(rows.T))
-    corrected, beyond = list(outcome.corrected), np.sqrt(found.error**2 - found.noise**2)
-    for j, mean in enumerate(means_of(sums)[1]):
-        if won[j]:
-            mean = mean.with_hidden(mean.like_noise(beyond[j]))
-            corrected[j] = mean.with_rounding(RESOLUTION * f[:, j].std())
+    pairs = zip(outcome.corrected, as_means(f, found, n)[1], strict=True)
+    corrected = [pair[wins] for pair, wins in zip(pairs, won.tolist(), strict=True)]
     known = replace(outcome.known, needs=np.where(won, 0.0, outcome.known.needs))
     choices = {"method": "stein", **found.choices, "n": n, "chains": chains}
     return replace(outcome, corrected=corrected, known=known, choices=choices, notes=[])
@@ -150,7 +172,7 @@ def fit_draws(
     run: Block,
     n: int,
     designs: Sequence[Design],
-    rivals: Callable[[int], Iterable[Regression]] | None = None,
+    rivals: Callable[[int], Fits] | None = None,
     degree: int | None = None,
 ) -> Outcome:
     """The better fit for each component of f, on chains of `n` draws that lie end to end.
@@ -166,10 +188,9 @@ def fit_draws(
     outcome = replace(outcome, known=replace(outcome.known, constant=constant))
     if outcome.choices["method"] != "plain":
         outcome = replace(outcome, choices={**outcome.choices, "method": "stein"})
-    stretches = run.size / (STRETCH_TIMES * mixing.slowest)
-    stretches = int(np.clip(stretches, FEWEST_STRETCHES, BATCHES))
+    stretches = stretches_for(run.size, mixing.slowest)
     with one_thread():
-        return _with_regressions(outcome, f, rivals(stretches)) if rivals else outcome
+        return _with_regressions(outcome, f, rivals(stretches)(f)) if rivals else outcome
 
 # %% ../../nbs/library/draws/scores.ipynb #21e2034d
 SINGLE = 4 * float(np.finfo(np.float32).eps)  # relative; a few roundings in single precision
@@ -193,26 +214,29 @@ def plain_outcome(f: Array, draws: Array, n: int, doubts: Sequence[str] = ()) ->
     )
 
 
-def fit_scores(
-    f: Array, draws: Array, scores: Array, n: int, degree: int | None = None, trusted: bool = False
-) -> Outcome:
-    """Stein terms on arrays with a row for each draw. `trusted` ones are surely a gradient."""
+def score_fault(draws: Array, scores: Array, trusted: bool = False) -> str:
+    """Why these scores cannot be used, if they cannot. `trusted` ones are surely a gradient."""
+    if not identity_holds(draws, scores):
+        return _BROKEN
+    with one_thread():
+        return "" if trusted or is_gradient(draws, scores) else _CURLED
+
+
+def fit_scores(f: Array, draws: Array, scores: Array, n: int, degree: int | None = None) -> Outcome:
+    """Stein terms on arrays with a row for each draw."""
     variables = Variables.measure("", [{"start": draws}])
     if not len(variables):
         return plain_outcome(f, draws, n)
     x, s = (np.ascontiguousarray(array[:, variables.columns]) for array in (draws, scores))
-    if not identity_holds(x, s):
-        return plain_outcome(f, x, n, [_BROKEN])
-    with one_thread():
-        if not (trusted or is_gradient(x, s)):
-            return plain_outcome(f, x, n, [_CURLED])
+    if fault := score_fault(x, s):
+        return plain_outcome(f, x, n, [fault])
     offers = Offers(score=Score(variables.scale**2))
     designs = designs_for(
         replace(variables, columns=range(x.shape[1])), offers, automatic=not degree
     )
     run = Block({"start": x, "score": s, "f_start": f}, {})
     outcome = fit_draws(
-        run, n, designs, None if degree else partial(stein_regressions, f, x, s), degree
+        run, n, designs, None if degree else partial(stein_regressions, x, s), degree
     )
     return in_single_precision(outcome, f) if is_single(s) else outcome
 
