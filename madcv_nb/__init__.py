@@ -4,8 +4,13 @@
 
 # %% auto #0
 __all__ = ['Diffusion', 'ULA', 'MALA', 'RWM', 'Chain', 'Jumps', 'simulate', 'fit', 'estimate', 'estimate_path', 'stein',
+<<<<<<< HEAD
            'summary', 'expectation', 'extrapolate', 'green_kubo', 'sensitivity', 'ControlVariate', 'Estimate',
            'DivergenceError', 'PerformanceWarning', 'ReliabilityWarning']
+=======
+           'summary', 'expectation', 'extrapolate', 'ControlVariate', 'Estimate', 'Posterior', 'DivergenceError',
+           'PerformanceWarning', 'ReliabilityWarning']
+>>>>>>> eb27da2 (Give the whole posterior table, and Posterior for further questions)
 
 # %% ../nbs/library/package.ipynb #1edd7862
 from ._api.estimate import estimate
@@ -16,7 +21,7 @@ from ._api.fit import ControlVariate, fit
 from ._api.response import green_kubo, sensitivity
 from ._api.simulate import simulate
 from ._api.stein import stein
-from ._api.summary import summary
+from ._api.summary import Posterior, summary
 from ._base.checks import DivergenceError, PerformanceWarning, ReliabilityWarning
 from ._chains.euler import ULA, Diffusion
 from ._chains.general import Chain
@@ -47,6 +52,7 @@ _all_ = [
     sensitivity,
     ControlVariate,
     Estimate,
+    Posterior,
     DivergenceError,
     PerformanceWarning,
     ReliabilityWarning,

@@ -9,13 +9,14 @@ __all__ = ['OfRows', 'NUMBERS_AT_ONCE', 'MOST_HYPERPARAMETERS', 'PROBES', 'NUDGE
 # %% ../../nbs/library/draws/block.ipynb #a0dba518
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, special
 
 from .._base.checks import Array, tolerating
-from .._controls.identities import whitened, whitening
+from .._controls.identities import whitening
 from .conditional import around, integrate_out, slopes
 
 # %% ../../nbs/library/draws/block.ipynb #387a6cee
@@ -60,25 +61,32 @@ def _given(draws: Array, hyper: Any) -> Array:
 def hyperparameters(score: OfRows, draws: Array) -> list[int]:
     """The few coordinates given which the others are most nearly normal."""
     rng, (size, d) = np.random.default_rng(0), draws.shape
-    covariance, order, costs = np.atleast_2d(np.cov(draws.T)), list[int](), []
-    points = draws[rng.choice(size, PROBES)]
-    noise = rng.normal(size=(PROBES, d))
-    for count in range(min(MOST_HYPERPARAMETERS, d // 2) + 1):
-        block = np.setdiff1d(np.arange(d), order)
-        inner = covariance[np.ix_(block, block)]
+    points, noise = draws[rng.choice(size, PROBES)], rng.normal(size=(PROBES, d))
+    covariance = np.atleast_2d(np.cov(draws.T))
+
+    @cache
+    def judged(*hyper: int) -> tuple[float, int]:
+        """The cost of these hyperparameters, and the worst coordinate of their block."""
+        block, across = np.setdiff1d(np.arange(d), hyper), covariance[list(hyper)]
+        inner = (covariance - across.T @ np.linalg.solve(across[:, hyper], across))[block][:, block]
         spread = np.sqrt(np.diag(inner))
-        root = np.linalg.cholesky(inner + np.diag(1e-10 * spread**2))
-        moved = points.copy()
+        root, moved = np.linalg.cholesky(inner + np.diag(1e-10 * spread**2)), points.copy()
         moved[:, block] += NUDGE * noise[:, block] @ root.T
         before, after = (slopes(score, at, block, NUDGE * spread)[1] for at in (points, moved))
         changes = ((root.T @ (after - before)[:, block] * spread / NUDGE) ** 2).sum(axis=1)
         changes = np.nan_to_num(changes.mean(axis=0), nan=np.inf)
-        costs.append((changes.sum() + NEGLIGIBLE) * PRICE**count)
-        if changes.sum() < NEGLIGIBLE:
+        return (changes.sum() + NEGLIGIBLE) * PRICE ** len(hyper), int(block[changes.argmax()])
+
+    tried: list[list[int]] = [[]]
+    for count in range(min(MOST_HYPERPARAMETERS, d // 2)):
+        cost, worst = judged(*tried[-1])
+        if cost < NEGLIGIBLE * PRICE ** (count + 1):
             break
-        order.append(worst := int(block[changes.argmax()]))
-        covariance = covariance - np.outer(row := covariance[worst], row) / row[worst]
-    return sorted(order[: np.argmin(costs)])
+        tried.append([*tried[-1], worst])
+    best = min(tried, key=lambda each: judged(*each)[0])
+    for one in best[:-1]:  # a later one may have made it needless
+        best = min(best, [j for j in best if j != one], key=lambda each: judged(*each)[0])
+    return sorted(best)
 
 # %% ../../nbs/library/draws/block.ipynb #433c5137
 class StandIn(NamedTuple):
@@ -138,7 +146,8 @@ BENT = 1e-3  # deviations; well above single precision
 def _derived(model: Model, draws: Array, centres: Array, block: Any, steps: Array) -> list[Array]:
     """Those that are linear: their values at the draws, and at the centres with their gradients."""
     with tolerating():
-        assert (derive := model.derive)
+        derive = model.derive
+        assert derive
         some = draws[:: -(-len(draws) // PROBES)]
         moves = np.multiply.outer([0, 0.5, 1], draws[1, block] - draws[-1, block])
         lines, values = around(derive, some, block, moves), derive(draws)
@@ -192,25 +201,44 @@ def _laplace(model: Model, points: Array, block: Any, steps: Array) -> tuple[Arr
     return points, covariance
 
 # %% ../../nbs/library/draws/block.ipynb #7d864791
-MOST_ANCHORS, ANCHOR_WORK = 128, 2e10  # the second limits anchors × draws × the block's size²
-WIDTH = 3.0  # of the radial functions, in deviations
+MOST_ANCHORS, ANCHOR_WORK = 256, 4e10  # the second limits anchors × draws × the block's size²
+WIDTH = 6.0  # of the radial functions, in deviations
+
+
+def _unskewed(h: Array) -> OfRows:
+    """A map to whitened coordinates, by way of the Box-Cox powers that leave h least skewed."""
+    middle, spread = np.median(h, axis=0), h.std(axis=0)
+
+    def bent(at: Array, power: Any) -> Array:
+        return np.asarray(np.expm1(power * (at - middle) / spread) / power)
+
+    powers = np.linspace(-0.95, 0.95, 20)
+    gaps = [each - each.mean(axis=0) for each in (bent(h, power) for power in powers)]
+    skews = [(each * each * each).mean(axis=0) / each.std(axis=0) ** 3 for each in gaps]
+    best = powers[np.nanargmin(np.abs(skews), axis=0)]
+    root, centre = whitening(bent(h, best)), bent(h, best).mean(axis=0)
+    return lambda at: np.linalg.solve(root, (bent(at, best) - centre).T).T
 
 
 def _anchors(h: Array, size: int) -> tuple[list[int], OfRows]:
     """Some draws of the hyperparameters, and the weights that interpolate between them."""
-    from scipy.interpolate import RBFInterpolator  # slow to import
-
-    most = min(MOST_ANCHORS, 4 + 8 * h.shape[1] ** 2, ANCHOR_WORK / len(h) / size**2)
-    most = max(most, 4 * h.shape[1] + 4)
-    root, centre = whitening(h), h.mean(axis=0)
-    u = whitened(h, root)
+    count, u = h.shape[1], (frame := _unskewed(h))(h)
+    most = max(4 * count + 4, min(12 + 4**count, MOST_ANCHORS, ANCHOR_WORK / len(h) / size**2))
     chosen, far = [int((u * u).sum(axis=1).argmin())], np.full(len(h), np.inf)
-    while len(chosen) < most:
-        far = np.minimum(far, ((u - u[chosen[-1]]) ** 2).sum(axis=1))
+    while (far := np.minimum(far, ((u - u[chosen[-1]]) ** 2).sum(axis=1))).any() and len(
+        chosen
+    ) < most:
         chosen.append(int(far.argmax()))
-    options = {"kernel": "multiquadric", "epsilon": 1 / WIDTH, "degree": 1}
-    weights = RBFInterpolator(u[chosen], np.eye(len(chosen)), **options)
-    return chosen, lambda at: weights(np.linalg.solve(root, (at - centre).T).T)
+
+    def radial(at: Array) -> Array:  # multiquadrics, a constant, and the coordinates
+        squares = ((at[:, None] - u[chosen]) ** 2).sum(axis=2)
+        return np.column_stack([-np.sqrt(1 + squares / WIDTH**2), np.ones(len(at)), at])
+
+    top = radial(u[chosen]) + 1e-13 * np.eye(len(chosen), len(chosen) + count + 1)
+    system = linalg.lu_factor(
+        np.vstack([top, np.pad(top[:, len(chosen) :].T, ((0, 0), (0, count + 1)))])
+    )
+    return chosen, lambda at: linalg.lu_solve(system, radial(frame(at)).T)[: len(chosen)].T
 
 # %% ../../nbs/library/draws/block.ipynb #310b5477
 DIFFERENCE = 0.05  # deviations, given the other coordinates
@@ -245,7 +273,7 @@ def _interpolated(model: Model, draws: Array, scores: Array, hyper: list[int]) -
     return NormalBlock(block, weights, *arrays, hyper, marginal)
 
 # %% ../../nbs/library/draws/block.ipynb #2c7ba888
-FEW = 4  # hyperparameters; up to here, interpolation is all but exact and far quicker
+FEW = 3  # hyperparameters; up to here, interpolation is all but exact and far quicker
 EXACT = 1e-7  # deviations
 EXACT_WORK = 4e7  # draws × the block's size², which is also the memory that it takes
 

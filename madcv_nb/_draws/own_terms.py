@@ -25,6 +25,8 @@ from madcv_nb._draws.block import (
     folds,
 )
 from .conditional import kink
+from .scores import simplest_terms
+from .._report.convergence import ranks
 
 # %% ../../nbs/library/draws/own_terms.ipynb #be3e8c27
 RELINKS = 4  # rounds; each cuts the misfit about tenfold
@@ -35,17 +37,12 @@ def _standard(rows: Array) -> Array:
     return np.asarray(gaps / (gaps.std(axis=-1, keepdims=True) + 1e-150))
 
 
-def _ranks(rows: Array) -> Any:
-    """Of each row. Ties share their lowest."""
-    return np.array([np.searchsorted(np.sort(row), row) for row in rows])
-
-
 def single_index(solve: OfRows, design: Array, y: Array) -> Array:
     """Weights, as (fold, quantity, row), of combinations that rise with the quantities `y`."""
-    ranks, weights = _ranks(y), solve(_standard(y))
+    places, weights = ranks(y).astype(int), solve(_standard(y))
     for _ in range(RELINKS):
         fitted = np.sort(cross_fitted(weights, design), axis=1)
-        weights = solve(_standard(np.take_along_axis(fitted, ranks, axis=1)))
+        weights = solve(_standard(np.take_along_axis(fitted, places, axis=1)))
     return weights
 
 # %% ../../nbs/library/draws/own_terms.ipynb #8753469e
@@ -90,7 +87,7 @@ class LocalFields:
         straight = single_index(cross_solver(linear), linear, y[None]).mean(axis=(0, 1))
         for weights in straight, cross_solver(values)(_standard(y)[None]).mean(axis=(0, 1)):
             fitted = weights @ values[: len(weights)]
-            misfit = np.abs(np.diff(_ranks(np.array([fitted, y])), axis=0)).sum()
+            misfit = np.abs(np.diff(ranks(np.array([fitted, y])), axis=0)).sum()
             found.append((misfit, _standard(fitted), weights / (fitted.std() + 1e-150)))
         _, fitted, weights = min(found, key=lambda each: each[0])
         return fitted, weights @ gradients[:, : len(weights)]
@@ -116,7 +113,7 @@ class OwnTerms:
     stand: StandIn
     normal: bool  # whether the stand-in is in the block
     neighbours: Array  # more terms
-    shared: Array  # an orthonormal basis for the simplest shared terms
+    shared: tuple[Array, Array]  # a basis for the simplest shared terms, and the means of its rows
 
     @cached_property
     def guess(self) -> Array:
@@ -129,9 +126,12 @@ class OwnTerms:
         ]
         if not len(design := np.vstack([*terms, self.neighbours])):
             return f
+        basis, intercept = self.shared
         both = np.vstack([design, f - f.mean(axis=1, keepdims=True)])
-        both -= both @ self.shared.T @ self.shared
-        found = f - cross_fitted(cross_solver(both[: len(design)])(both[len(design) :]), design)
+        parts = both @ basis.T
+        both -= parts @ basis
+        weights = cross_solver(left := both[: len(design)])(both[len(design) :])
+        found = f - cross_fitted(weights, left + (parts[: len(design)] @ intercept)[:, None])
         return found if np.isfinite(found).all() else f
 
     def smooth(self, f: Array) -> Array:
@@ -175,13 +175,11 @@ class Space:
     block: NormalBlock | None = None
 
     @cached_property
-    def _shared(self) -> Array:
-        size, d = self.draws.shape
-        most = min(SHARED_TERMS, size / DRAWS_PER_FIELD)
-        terms = (
-            LocalFields(self.draws, self.scores, most).terms if d <= most else np.empty((0, size))
-        )
-        return np.ascontiguousarray(np.linalg.qr(np.vstack([np.ones(size), terms]).T)[0].T)
+    def _shared(self) -> tuple[Array, Array]:
+        most = min(SHARED_TERMS, len(self.draws) / DRAWS_PER_FIELD)
+        axes, sizes, turns = np.linalg.svd(simplest_terms(self.draws, self.scores, most), False)
+        kept = sizes > 1e-8 * sizes[0]
+        return turns[kept], axes[0, kept] / sizes[kept]
 
     @cached_property
     def _fields(self) -> LocalFields:
@@ -200,7 +198,7 @@ class Space:
     @cached_property
     def _base(self) -> tuple[Array, Array]:
         assert self.block
-        return _standard(base := self.block.base.T), _standard(1.0 * _ranks(base))
+        return _standard(base := self.block.base.T), _standard(ranks(base))
 
     @cached_property
     def _solve(self) -> OfRows:
@@ -209,8 +207,8 @@ class Space:
     def _in_block(self, y: Array) -> Iterator[StandIn]:
         """One of the base, if it has a quantity's ranks, and otherwise a combination."""
         assert self.block
-        (base, ranks), spread = self._base, self.block.base.std(axis=0) + 1e-150
-        alike = _standard(1.0 * _ranks(y)) @ ranks.T / y.shape[1]
+        (base, theirs), spread = self._base, self.block.base.std(axis=0) + 1e-150
+        alike = _standard(ranks(y)) @ theirs.T / y.shape[1]
         best = np.abs(alike) == np.abs(alike).max(axis=1, keepdims=True)
         best &= best.cumsum(axis=1) == 1
         found = self.block.stand_ins(best * np.sign(alike) / spread)

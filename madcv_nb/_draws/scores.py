@@ -2,9 +2,9 @@
 
 # %% auto #0
 __all__ = ['KERNELS', 'DRAWS_PER_KERNEL', 'KERNEL_WIDTH', 'SECOND_DEGREE', 'HIGH_DIMENSION', 'POOR_GAIN', 'STRETCH_TIMES',
-           'FEWEST_STRETCHES', 'CROSS_FIT_SIZE', 'SINGLE', 'Fields', 'with_kernels', 'stein_regressions',
-           'stretches_for', 'as_means', 'fit_draws', 'plain_outcome', 'score_fault', 'fit_scores', 'is_single',
-           'in_single_precision', 'ratio_terms', 'fit_ratios']
+           'FEWEST_STRETCHES', 'CROSS_FIT_SIZE', 'SINGLE', 'Fields', 'with_kernels', 'simplest_terms',
+           'stein_regressions', 'stretches_for', 'as_means', 'fit_draws', 'plain_outcome', 'score_fault', 'fit_scores',
+           'is_single', 'in_single_precision', 'ratio_terms']
 
 # %% ../../nbs/library/draws/scores.ipynb #a056be81
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -92,6 +92,15 @@ def with_kernels(program: Program, run: Block) -> Callable[[Block], Array]:
 SECOND_DEGREE = 4  # the highest for the second choice of C; above it, the first did as well
 HIGH_DIMENSION = 5  # in fewer the degree can rise, so we need no fields or kernels
 POOR_GAIN = 1000  # nor where the polynomials gain more than this
+
+
+def simplest_terms(draws: Array, scores: Array, most: float) -> Array:
+    """A constant, and the Stein terms with C the covariance, to a degree with at most so many."""
+    d, root = draws.shape[1], whitening(draws)
+    operator = Stein(Monomials(Variables.unit(d)), Offers(score=Score(np.ones(d))))
+    degrees = [k for k in range(1, SECOND_DEGREE + 1) if operator.count(k) <= most]
+    program = design_of(operator, operator.terms(degrees[-1]) if degrees else [])
+    return program(Block({"start": whitened(draws, root), "score": scores @ root}, {}))
 
 
 def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
@@ -265,9 +274,3 @@ def ratio_terms(density: Density, draws: Array, edges: Array) -> tuple[Operator,
     return operator, Block(
         {"start": x, operator.column: shift_weights(along, x, operator.shifts)}, {}
     )
-
-
-def fit_ratios(f: Array, operator: Operator, ratios: Block, n: int) -> Outcome:
-    """Density ratios, for values with a row for each draw."""
-    run = Block(ratios | {"f_start": f}, {})
-    return fit_draws(run, n, [(operator,)], partial(regressions, operator, run))

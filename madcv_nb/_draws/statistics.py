@@ -150,7 +150,7 @@ class Quantities:
         return self._best(1.0 * (self.y[which] <= at[:, None]), series, False)
 
     def quantiles(self, levels: Array) -> Found:
-        """For each quantity in turn, its quantiles at these increasing levels."""
+        """For each quantity in turn, its quantiles at these levels."""
         (count, size), ordered = self.y.shape, self._ordered
         which, p = np.repeat(np.arange(count), len(levels)), np.tile(levels, count)
         start, rank = (
@@ -183,5 +183,5 @@ class Quantities:
             todo = todo[~(left < rate * found.error / 2)]
 
         fair = np.clip(value.reshape(count, -1), ordered[:, :1], ordered[:, -1:])
-        series += np.sort(fair, axis=1).ravel() - value
+        series += np.sort(fair, axis=1)[:, levels.argsort().argsort()].ravel() - value
         return Found(plain, Regression(series, noise, error, choices))

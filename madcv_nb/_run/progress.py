@@ -51,7 +51,8 @@ def clock(label: str, show: bool | None) -> Iterator[None]:
 class Progress:
     """Counts steps from any thread, draws the bar, and tells the threads when to stop."""
 
-    def __init__(self, total: int, show: bool | None) -> None:
+    def __init__(self, total: int, show: bool | None, unit: str = "step") -> None:
+        self.unit = unit
         self.total, self.show, self.began = total, show, time.perf_counter()
         self.done, self.stopped, self.lock = 0, False, threading.Lock()
         self.bar: Any = None
@@ -67,8 +68,8 @@ class Progress:
     def draw(self) -> None:
         due = self.show is None and time.perf_counter() - self.began > DELAY
         if self.bar is None and (self.show or due):
-            sizes = {"total": self.total, "initial": self.done}
-            self.bar = _bar(self.show, **sizes, unit="step", unit_scale=True, leave=bool(self.show))
+            sizes = {"total": self.total, "initial": self.done, "unit": self.unit}
+            self.bar = _bar(self.show, **sizes, unit_scale=True, leave=bool(self.show))
         if self.bar is not None:
             self.bar.update(self.done - self.bar.n)
 
