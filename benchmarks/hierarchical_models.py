@@ -120,3 +120,9 @@ def volatility():
         sample("y", dist.Normal(0, jnp.exp(deterministic("h", level + path) / 2)), obs=returns)
 
     return model
+
+
+# How many runs each gets; and the scales of those that are exactly normal given a few.
+RUNS = {"ordinal": 20, "eight_schools": 20, "radon": 12, "sleep": 20, "trials": 20}
+RUNS |= {"horseshoe": 10, "volatility": 10}
+SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}

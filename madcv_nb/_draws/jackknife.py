@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['ROWS_AT_ONCE', 'DIAGONAL_NUDGE', 'Solver', 'MOST_UNEVEN', 'ALL_DEGREES', 'MOST_TERMS', 'DRAWS_PER_TERM', 'FREE_TERMS',
-           'FIT_WORK', 'DEAR_WORK', 'PROGRESS', 'RESOLUTION', 'Fits', 'STEEPNESS', 'Regression', 'design_of',
-           'least_squares', 'most_terms', 'regressions', 'blended']
+           'FIT_WORK', 'DEAR_WORK', 'SIMPLEST', 'PROGRESS', 'RESOLUTION', 'Fits', 'STEEPNESS', 'Regression',
+           'design_of', 'least_squares', 'most_terms', 'regressions', 'blended']
 
 # %% ../../nbs/library/draws/jackknife.ipynb #21ac3b6e
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -101,6 +101,7 @@ MOST_TERMS = 2000  # whose fit to 4,000 draws takes a second or two
 DRAWS_PER_TERM = 2  # with fewer, the error in the weights outweighs the residual
 FREE_TERMS, FIT_WORK = 250, 2e10  # beyond so many terms, a limit on draws × terms²
 DEAR_WORK = 1e9  # a fit above this is made only if the last degree gave `PROGRESS`
+SIMPLEST = 4, 64  # a degree and a number of terms; fits within both are always tried
 PROGRESS = 1.3  # by which a degree must cut the typical error, to count
 RESOLUTION = 1e-10  # of f's deviation: scores are seldom good to more digits
 
@@ -136,7 +137,8 @@ def regressions(
         for degree in (k for k in ALL_DEGREES if k <= highest):
             size = len(terms_of(degree))
             dear = degree > 2 and run.size * size**2 > DEAR_WORK
-            if not 0 < size <= most or stalls >= (1 if dear else 2) or (best <= floor).all():
+            stalled = stalls >= (1 if dear else 2) and (degree > SIMPLEST[0] or size > SIMPLEST[1])
+            if not 0 < size <= most or stalled or (best <= floor).all():
                 return
             if not (solve := solver(degree)) or not np.isfinite((found := solve(f)).error).all():
                 return

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['RELINKS', 'MOST_FIELDS', 'DRAWS_PER_FIELD', 'HIGHEST', 'FURTHEST', 'BENDS', 'SMALL', 'NEIGHBOURS', 'NEIGHBOUR_FIELDS',
-           'LEAST_SHARE', 'SAME_RANKS', 'SHARED_TERMS', 'single_index', 'LocalFields', 'OwnTerms', 'Space']
+           'LEAST_SHARE', 'SAME_RANKS', 'single_index', 'LocalFields', 'OwnTerms', 'Space']
 
 # %% ../../nbs/library/draws/own_terms.ipynb #f1fc38b7
 from collections.abc import Iterator
@@ -25,6 +25,7 @@ from madcv_nb._draws.block import (
     folds,
 )
 from .conditional import kink
+from .jackknife import SIMPLEST
 from .scores import simplest_terms
 from .._report.convergence import ranks
 
@@ -132,7 +133,10 @@ class OwnTerms:
         both -= parts @ basis
         weights = cross_solver(left := both[: len(design)])(both[len(design) :])
         found = f - cross_fitted(weights, left + (parts[: len(design)] @ intercept)[:, None])
-        return found if np.isfinite(found).all() else f
+        if self.normal:  # the block's terms share nothing with the others, except by chance
+            common = weights.mean(axis=0) @ parts[: len(design)]
+            found -= common @ basis - (common @ intercept)[:, None]
+        return np.asarray(found if np.isfinite(found).all() else f)
 
     def smooth(self, f: Array) -> Array:
         """Corrected series for smooth functions of the quantity."""
@@ -163,7 +167,6 @@ SMALL = 13  # coordinates
 NEIGHBOURS, NEIGHBOUR_FIELDS = 3, 30  # all those of degree 2
 LEAST_SHARE = 0.02  # of a stand-in's variance, that must come from the block
 SAME_RANKS = 0.9999  # a correlation, which leaves room for single precision
-SHARED_TERMS = 64  # at most, in the fit of each quantity's own
 
 
 @dataclass(frozen=True)
@@ -176,7 +179,7 @@ class Space:
 
     @cached_property
     def _shared(self) -> tuple[Array, Array]:
-        most = min(SHARED_TERMS, len(self.draws) / DRAWS_PER_FIELD)
+        most = min(SIMPLEST[1], len(self.draws) / DRAWS_PER_FIELD)
         axes, sizes, turns = np.linalg.svd(simplest_terms(self.draws, self.scores, most), False)
         kept = sizes > 1e-8 * sizes[0]
         return turns[kept], axes[0, kept] / sizes[kept]

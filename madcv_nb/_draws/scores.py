@@ -27,6 +27,7 @@ from .._controls.ratios import DensityRatios
 from .._controls.stein import Stein
 from madcv_nb._draws.jackknife import (
     RESOLUTION,
+    SIMPLEST,
     Fits,
     Regression,
     Solver,
@@ -98,7 +99,7 @@ def simplest_terms(draws: Array, scores: Array, most: float) -> Array:
     """A constant, and the Stein terms with C the covariance, to a degree with at most so many."""
     d, root = draws.shape[1], whitening(draws)
     operator = Stein(Monomials(Variables.unit(d)), Offers(score=Score(np.ones(d))))
-    degrees = [k for k in range(1, SECOND_DEGREE + 1) if operator.count(k) <= most]
+    degrees = [k for k in range(1, SIMPLEST[0] + 1) if operator.count(k) <= most]
     program = design_of(operator, operator.terms(degrees[-1]) if degrees else [])
     return program(Block({"start": whitened(draws, root), "score": scores @ root}, {}))
 

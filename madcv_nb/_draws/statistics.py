@@ -49,7 +49,7 @@ FEWEST_NEAR = 10  # draws on each side, to fit a quartic to
 RAMP = np.linspace(-0.5, 0.5, 33)  # of that reach
 
 
-def _indicator(y: Array, guess: Array, ordered: Array, at: float) -> tuple[Array, float]:
+def _indicator(y: Array, guess: Array, ordered: Array, at: float) -> tuple[Any, float]:
     """A series with the mean of y ≤ at, and the level of the stand-in at which it jumps."""
     rank = min(int(np.searchsorted(ordered[0], at)), len(y) - 1)
     reach = int(_reach(len(y), rank))
