@@ -4,13 +4,8 @@
 
 # %% auto #0
 __all__ = ['Diffusion', 'ULA', 'MALA', 'RWM', 'Chain', 'Jumps', 'simulate', 'fit', 'estimate', 'estimate_path', 'stein',
-<<<<<<< HEAD
            'summary', 'expectation', 'extrapolate', 'green_kubo', 'sensitivity', 'ControlVariate', 'Estimate',
-           'DivergenceError', 'PerformanceWarning', 'ReliabilityWarning']
-=======
-           'summary', 'expectation', 'extrapolate', 'ControlVariate', 'Estimate', 'Posterior', 'DivergenceError',
-           'PerformanceWarning', 'ReliabilityWarning']
->>>>>>> eb27da2 (Give the whole posterior table, and Posterior for further questions)
+           'Posterior', 'DivergenceError', 'PerformanceWarning', 'ReliabilityWarning']
 
 # %% ../nbs/library/package.ipynb #1edd7862
 from ._api.estimate import estimate
