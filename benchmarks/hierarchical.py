@@ -62,7 +62,7 @@ def quadrature(fit, name, rows):
     order = x.argsort(axis=0)
     rises = [[np.diff(s[o]).min() > -1e-5 for o in order.T] for s in scales.T]
     hyper, which = np.flatnonzero(np.any(rises, axis=0)), np.argmax(rises, axis=0)
-    block, count = np.setdiff1d(np.arange(x.shape[1]), hyper), {1: 200, 3: 24, 4: 17}[len(hyper)]
+    block, count = np.setdiff1d(np.arange(x.shape[1]), hyper), {1: 200, 3: 24, 4: 14}[len(hyper)]
 
     # Each axis is even in t, and widens in the tails as sinh does.
     centre, unit = (

@@ -122,7 +122,73 @@ def volatility():
     return model
 
 
+# The method was not tuned on the models below.
+
+
+def centred_classes():
+    """Simulated marks in 40 classes, with centred effects and a predictor for each class."""
+    rng = np.random.default_rng(4)
+    room, size, hours = rng.integers(40, size=600), rng.normal(size=40), rng.normal(size=600)
+    marks = (50 + 2 * size + 5 * rng.normal(size=40))[room] + 3 * hours + rng.normal(0, 8, 600)
+
+    def model():
+        b = sample("b", dist.Normal(np.array([50.0, 0, 0]), 20))
+        effect = sample(
+            "effect", dist.Normal(b[0] + b[1] * size, sample("tau", dist.HalfNormal(10)))
+        )
+        noise = sample("s", dist.HalfNormal(20))
+        sample("y", dist.StudentT(7, effect[room] + b[2] * hours, noise), obs=marks)
+
+    return model
+
+
+def crossed_counts():
+    """Simulated Poisson counts, with effects for 20 sites and for 8 years."""
+    rng = np.random.default_rng(5)
+    counts = rng.poisson(np.exp(1 + rng.normal(0, 0.7, (20, 1)) + rng.normal(0, 0.3, 8)))
+
+    def model():
+        s = sample("s", dist.HalfNormal(1.0).expand([2]))
+        rate = deterministic(
+            "rate", jnp.exp(sample("b", dist.Normal(0, 3)) + s[0] * normals("z", 20))
+        )
+        sample("y", dist.Poisson(rate[:, None] * jnp.exp(s[1] * normals("year", 8))), obs=counts)
+
+    return model
+
+
+def growth():
+    """Simulated growth of 80 children: the sleep study's model, with four times the block."""
+    rng, age = np.random.default_rng(6), np.arange(5.0) - 2
+    own = rng.multivariate_normal([0, 1], [[1, 0.2], [0.2, 0.25]], 80)
+    heights = own[:, :1] + own[:, 1:] * age + rng.normal(0, 0.7, (80, 5))
+
+    def model():
+        sd = sample("sd", dist.HalfNormal(2.0).expand([2]))
+        root = sd[:, None] * sample("L", dist.LKJCholesky(2, 2.0))
+        line = sample("b", dist.Normal(0, 5).expand([2])) + normals("z", 80, 2) @ root.T
+        noise = sample("s", dist.HalfNormal(2.0))
+        sample("y", dist.Normal(line[:, :1] + line[:, 1:] * age, noise), obs=heights)
+
+    return model
+
+
+def items():
+    """Simulated answers of 60 people to 10 items, each with a difficulty and a discrimination."""
+    rng = np.random.default_rng(7)
+    odds = rng.lognormal(0, 0.3, 10) * (rng.normal(size=(60, 1)) - rng.normal(size=10))
+    answers = rng.random((60, 10)) < 1 / (1 + np.exp(-odds))
+
+    def model():
+        slope = sample("slope", dist.LogNormal(0, 0.5).expand([10]))
+        gaps = normals("ability", 60)[:, None] - normals("difficulty", 10)
+        sample("y", dist.Bernoulli(logits=slope * gaps), obs=answers.astype(int))
+
+    return model
+
+
 # How many runs each gets; and the scales of those that are exactly normal given a few.
 RUNS = {"ordinal": 20, "eight_schools": 20, "radon": 12, "sleep": 20, "trials": 20}
 RUNS |= {"horseshoe": 10, "volatility": 10}
+RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 8)
 SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}

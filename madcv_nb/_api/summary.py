@@ -59,7 +59,7 @@ def _model(posterior: Draws) -> Model | None:
     with tolerating():
         if posterior.evaluate_rows and posterior.evaluate_rows(first):
             quickest = posterior.evaluate_rows
-    return Model(quickest, derived, whole=not posterior.held)
+    return Model(quickest, derived, cheap=not posterior.held and posterior.scores is None)
 
 
 def _ways(posterior: Draws, stretches: int) -> tuple[list[Way], str, bool]:

@@ -28,7 +28,7 @@ class Model(NamedTuple):
 
     evaluate: Callable[[Array], Any]  # the log densities and the scores
     derive: OfRows | None = None  # the derived quantities, side by side
-    whole: bool = True  # whether no parameter is held, so that this is every draw's density
+    cheap: bool = True  # whether we can call it around every draw: not Stan's, nor with any held
 
     def score(self, points: Array) -> Array:
         return np.asarray(self.evaluate(points)[1])
@@ -314,7 +314,7 @@ def find_block(model: Model, draws: Array, scores: Array) -> NormalBlock | None:
     if not 1 < draws.shape[1] <= min(MOST_COORDINATES, len(draws) / 2):
         return None
     with tolerating():  # away from the draws, a model need not be defined
-        if model.whole and (found := _exact(model, draws, scores)):
+        if model.cheap and (found := _exact(model, draws, scores)):
             return found
     with tolerating():
         if hyper := hyperparameters(model.score, draws):

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['RELINKS', 'MOST_FIELDS', 'DRAWS_PER_FIELD', 'HIGHEST', 'FURTHEST', 'BENDS', 'SMALL', 'NEIGHBOURS', 'NEIGHBOUR_FIELDS',
-           'LEAST_SHARE', 'SAME_RANKS', 'single_index', 'LocalFields', 'OwnTerms', 'Space']
+           'LEAST_SHARE', 'SHARED_TERMS', 'SAME_RANKS', 'single_index', 'LocalFields', 'OwnTerms', 'Space']
 
 # %% ../../nbs/library/draws/own_terms.ipynb #f1fc38b7
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
+from .._chains.transition import Block
 from .._controls.identities import whitened, whitening
 from madcv_nb._draws.block import (
     NormalBlock,
@@ -25,7 +26,7 @@ from madcv_nb._draws.block import (
     folds,
 )
 from .conditional import kink
-from .jackknife import SIMPLEST
+from .jackknife import Regression, least_squares
 from .scores import simplest_terms
 from .._report.convergence import ranks
 
@@ -114,40 +115,50 @@ class OwnTerms:
     stand: StandIn
     normal: bool  # whether the stand-in is in the block
     neighbours: Array  # more terms
-    shared: tuple[Array, Array]  # a basis for the simplest shared terms, and the means of its rows
+    shared: tuple[
+        Array, Array, Array
+    ]  # a constant and the simplest shared terms; a basis; its means
 
     @cached_property
     def guess(self) -> Array:
         return np.asarray(self.stand.centre + self.stand.scale * self.stand.u)
 
-    def _corrected(self, f: Array, psi: Any, rates: Any) -> Array:
-        """The rows of f, less their fit by the neighbours and by the terms of these ψ and ψ'."""
-        terms = [
-            r * self.stand.slope + p * self.stand.score for p, r in zip(psi, rates, strict=True)
-        ]
-        if not len(design := np.vstack([*terms, self.neighbours])):
+    def _terms(self, psi: Any, rates: Any) -> Array:
+        """Those of these ψ and ψ', and the neighbours'."""
+        slope, score = self.stand[3:]
+        return np.vstack(
+            [*(r * slope + p * score for p, r in zip(psi, rates, strict=True)), self.neighbours]
+        )
+
+    def corrected(self, f: Array, terms: Array) -> Array:
+        """The rows of f, less their fit by these terms."""
+        if not (count := len(terms)):
             return f
-        basis, intercept = self.shared
-        both = np.vstack([design, f - f.mean(axis=1, keepdims=True)])
-        parts = both @ basis.T
-        both -= parts @ basis
-        weights = cross_solver(left := both[: len(design)])(both[len(design) :])
-        found = f - cross_fitted(weights, left + (parts[: len(design)] @ intercept)[:, None])
-        if self.normal:  # the block's terms share nothing with the others, except by chance
-            common = weights.mean(axis=0) @ parts[: len(design)]
-            found -= common @ basis - (common @ intercept)[:, None]
+        _, basis, means = self.shared
+        both = np.vstack([terms, f - f.mean(axis=1, keepdims=True)])
+        both -= (parts := both @ basis.T) @ basis
+        weights = cross_solver(both[:count])(both[count:])
+        common = weights.mean(axis=0)  # a later fit could not undo shared parts that vary by fold
+        left = both[:count] + (parts[:count] @ means)[:, None]
+        found = f - common @ terms - cross_fitted(weights - common, left)
         return np.asarray(found if np.isfinite(found).all() else f)
+
+    def regression(self, f: Array, terms: Array, stretches: int) -> Regression | None:
+        """The fit of one series by these terms and the simplest shared ones, with the jackknife."""
+        run = Block({"start": np.vstack([self.shared[0], terms]).T}, {})
+        solve = least_squares(lambda rows: rows["start"].T, run, stretches, terms="Stein")
+        return solve(f[:, None]).wary() if solve else None
 
     def smooth(self, f: Array) -> Array:
         """Corrected series for smooth functions of the quantity."""
         if not self.normal:
-            return self._corrected(f, [], [])
+            return self.corrected(f, self.neighbours)
         centre, scale, u = self.stand[:3]
         psi = [scale, scale * (centre - centre.mean()), scale**2 * u, scale * u, scale * u * u]
-        return self._corrected(f, psi, [0, 0, scale**2, scale, 2 * scale * u])
+        return self.corrected(f, self._terms(psi, [0, 0, scale**2, scale, 2 * scale * u]))
 
-    def below(self, indicator: Array, level: float) -> Array:
-        """The corrected series for an indicator that jumps where the stand-in passes `level`."""
+    def kinks(self, level: float) -> Array:
+        """The terms for an indicator that jumps where the stand-in passes `level`."""
         centre, scale, u = self.stand[:3]
         a, u = (np.clip(v, -FURTHEST, FURTHEST) for v in ((level - centre) / scale, u))
         (g, slope), inside = kink(u, a), np.abs(u) < FURTHEST
@@ -160,12 +171,13 @@ class OwnTerms:
                     bend, rate = bend * t / wide, rate * t / wide + bend * 2 / wide**2
                 psi.append(g * bend)
                 rates.append(slope * bend + g * rate)
-        return self._corrected(indicator[None], psi, [rate * inside for rate in rates])[0]
+        return self._terms(psi, [rate * inside for rate in rates])
 
 # %% ../../nbs/library/draws/own_terms.ipynb #413297e6
 SMALL = 13  # coordinates
 NEIGHBOURS, NEIGHBOUR_FIELDS = 3, 30  # all those of degree 2
 LEAST_SHARE = 0.02  # of a stand-in's variance, that must come from the block
+SHARED_TERMS = 72  # at most, beside each quantity's own; all of degree 2 in ten dimensions
 SAME_RANKS = 0.9999  # a correlation, which leaves room for single precision
 
 
@@ -178,11 +190,12 @@ class Space:
     block: NormalBlock | None = None
 
     @cached_property
-    def _shared(self) -> tuple[Array, Array]:
-        most = min(SIMPLEST[1], len(self.draws) / DRAWS_PER_FIELD)
-        axes, sizes, turns = np.linalg.svd(simplest_terms(self.draws, self.scores, most), False)
+    def _shared(self) -> tuple[Array, Array, Array]:
+        most = min(SHARED_TERMS, len(self.draws) / DRAWS_PER_FIELD)
+        terms = simplest_terms(self.draws, self.scores, most)
+        axes, sizes, basis = np.linalg.svd(terms, full_matrices=False)
         kept = sizes > 1e-8 * sizes[0]
-        return turns[kept], axes[0, kept] / sizes[kept]
+        return terms, basis[kept], axes[0, kept] / sizes[kept]
 
     @cached_property
     def _fields(self) -> LocalFields:

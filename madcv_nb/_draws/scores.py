@@ -27,7 +27,6 @@ from .._controls.ratios import DensityRatios
 from .._controls.stein import Stein
 from madcv_nb._draws.jackknife import (
     RESOLUTION,
-    SIMPLEST,
     Fits,
     Regression,
     Solver,
@@ -76,7 +75,8 @@ KERNEL_WIDTH = 4  # squared, for each dimension: twice the usual squared gap bet
 
 def with_kernels(program: Program, run: Block) -> Callable[[Block], Array]:
     """The program's rows, and then the Stein terms of kernels. The draws must be whitened."""
-    count, d = min(KERNELS, run.size // DRAWS_PER_KERNEL), run["start"].shape[1]
+    d = run["start"].shape[1]
+    count = min(KERNELS, run.size // DRAWS_PER_KERNEL, 16 * d * d)
     z = np.unique(run["start"][np.arange(count) * run.size // count], axis=0)
 
     def rows(block: Block) -> Array:
@@ -91,20 +91,22 @@ def with_kernels(program: Program, run: Block) -> Callable[[Block], Array]:
 
 # %% ../../nbs/library/draws/scores.ipynb #416675ee
 SECOND_DEGREE = 4  # the highest for the second choice of C; above it, the first did as well
-HIGH_DIMENSION = 5  # in fewer the degree can rise, so we need no fields or kernels
-POOR_GAIN = 1000  # nor where the polynomials gain more than this
+HIGH_DIMENSION = 5  # in fewer the degree can rise, unless the space is a skewed one of scales
+POOR_GAIN = 1000  # where the polynomials gain more than this, we need no fields or kernels
 
 
 def simplest_terms(draws: Array, scores: Array, most: float) -> Array:
     """A constant, and the Stein terms with C the covariance, to a degree with at most so many."""
     d, root = draws.shape[1], whitening(draws)
     operator = Stein(Monomials(Variables.unit(d)), Offers(score=Score(np.ones(d))))
-    degrees = [k for k in range(1, SIMPLEST[0] + 1) if operator.count(k) <= most]
+    degrees = [k for k in range(1, SECOND_DEGREE + 1) if operator.count(k) <= most]
     program = design_of(operator, operator.terms(degrees[-1]) if degrees else [])
     return program(Block({"start": whitened(draws, root), "score": scores @ root}, {}))
 
 
-def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
+def stein_regressions(
+    draws: Array, scores: Array, stretches: int, high: int = HIGH_DIMENSION
+) -> Fits:
     """Stein terms with C the covariance, then with the identity. Each array has a row per draw."""
 
     def frame(root: Array, metric: Array) -> tuple[Operator, Block]:
@@ -112,7 +114,7 @@ def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
         return operator, Block({"start": whitened(draws, root), "score": scores @ root}, {})
 
     d, most = draws.shape[1], most_terms(len(draws))
-    if d == 1 or comb(d + 2, 2) > most:  # of degree 2, only the squares of the coordinates
+    if comb(d + 2, 2) > most:  # of degree 2, only the squares of the coordinates
         return regressions(*frame(np.diag(draws.std(axis=0)), np.ones(d)), stretches)
     operator, run = frame(whitening(draws), np.ones(d))
     root = whitening(draws, standardised=False)
@@ -125,7 +127,7 @@ def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
         fields, programs = Fields(operator.features, operator.offers), {}
         if fields.count(2) + KERNELS <= most:
             programs[2] = with_kernels(design_of(fields, fields.terms(2)), run)
-        if fields.count(3) <= most / 2:
+        if d > 1 and fields.count(3) <= most / 2:
             programs[3] = design_of(fields, fields.terms(3))
         return [
             least_squares(p, run, stretches, terms="Stein", degree=k) for k, p in programs.items()
@@ -136,9 +138,9 @@ def stein_regressions(draws: Array, scores: Array, stretches: int) -> Fits:
         for found in first(f):
             errors = np.fmin(errors, found.error)
             yield found
-        if d >= HIGH_DIMENSION and (POOR_GAIN * len(f) * errors**2 > f.var(axis=0)).any():
+        if d >= high and (POOR_GAIN * len(f) * errors**2 > f.var(axis=0)).any():
             yield from (solve(f) for solve in richer() if solve)
-        yield from second(f)
+        yield from second(f) if d > 1 else ()
 
     return fits
 

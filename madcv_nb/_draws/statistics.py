@@ -4,7 +4,7 @@
 __all__ = ['FEWEST_NEAR', 'RAMP', 'MOST_RETRIED', 'SECANT_RANGE', 'Way', 'stein_ways', 'Found', 'plain_fit', 'Quantities']
 
 # %% ../../nbs/library/draws/statistics.ipynb #e2d89927
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ def stein_ways(draws: Array, scores: Array, model: Model | None, stretches: int)
     ways, block = [], model and find_block(model, draws, scores)
     if block:
         space = Space(draws[:, block.hyper], block.marginal, block)
-        ways.append(Way(stein_regressions(space.draws, space.scores, stretches), space))
+        ways.append(Way(stein_regressions(space.draws, space.scores, stretches, 1), space))
     if d <= SMALL:
         return [*ways, Way(shared, Space(draws, scores))]
     if block or 4 * d > size:
@@ -49,28 +49,26 @@ FEWEST_NEAR = 10  # draws on each side, to fit a quartic to
 RAMP = np.linspace(-0.5, 0.5, 33)  # of that reach
 
 
-def _indicator(y: Array, guess: Array, ordered: Array, at: float) -> tuple[Any, float]:
-    """A series with the mean of y ≤ at, and the level of the stand-in at which it jumps."""
+def _indicator(y: Array, guess: Array, ordered: Array, at: float) -> tuple[Any, float, float]:
+    """A series with the mean of y ≤ at, and the level of the stand-in at which it jumps.
+
+    The last number is how many draws might have fallen between the two jumps, although none did.
+    """
     rank = min(int(np.searchsorted(ordered[0], at)), len(y) - 1)
     reach = int(_reach(len(y), rank))
     near, levels = ordered[:, rank - reach : rank + reach + 1]
-    if (
-        reach < FEWEST_NEAR
-        or (near[reach // 2 :] == near[: -(reach // 2)]).any()
-        or not np.ptp(levels)
-    ):
-        rank = int(np.searchsorted(ordered[0], at, "right"))
-        return 1.0 * (y <= at), float(ordered[1, max(rank - 1, 0) : rank + 1].mean())
-    unit = (near[-1] - near[0]) / 2
-    link = np.linalg.lstsq(np.vander((near - at) / unit, 5), levels)[0]
-    level, width = link[-1], min(at - near[0], near[-1] - at)
-    ramp = np.linspace(1, 0, len(RAMP))
-    knots = np.polyval(link, RAMP * width / unit)
-    if not (np.diff(knots) > 0).all():
-        return 1.0 * (y <= at), level
-    return (guess <= level) + np.interp(y, at + RAMP * width, ramp) - np.interp(
-        guess, knots, ramp
-    ), level
+    if reach >= FEWEST_NEAR and (near[reach // 2 :] > near[: -(reach // 2)]).all():
+        unit, width = (near[-1] - near[0]) / 2, min(at - near[0], near[-1] - at)
+        link = np.linalg.lstsq(np.vander((near - at) / unit, 5), levels)[0]
+        if (np.diff(knots := np.polyval(link, RAMP * width / unit)) > 0).all():
+            ramps = np.interp(y, at + RAMP * width, 0.5 - RAMP) - np.interp(
+                guess, knots, 0.5 - RAMP
+            )
+            return (guess <= link[-1]) + ramps, link[-1], 0.0
+    near, levels = ordered[:, max(rank - FEWEST_NEAR, 0) : rank + FEWEST_NEAR]
+    misfit = np.abs(levels - np.interp(near, near[[0, -1]], levels[[0, -1]])).max()
+    between = len(near) * misfit / (np.ptp(levels) + 1e-300) if np.diff(near).all() else 1.0
+    return 1.0 * (y <= at), np.interp(at, *ordered), min(between, 1.0)
 
 # %% ../../nbs/library/draws/statistics.ipynb #f94a1f2a
 MOST_RETRIED = 64  # quantiles that get a third round; with more, those that need it are the best
@@ -113,41 +111,54 @@ class Quantities:
     def _guesses(self) -> list[list[Array]]:
         return [[np.sort(each.guess) for each in own] for own in self._own]
 
-    def _best(self, f: Array, series: Callable[[int], Any], means: bool) -> Found:
-        """`series` gives the rows of f less their own terms, for each way that has any."""
+    def _shared(self, way: Way, rows: Any) -> Regression:
+        f = np.ascontiguousarray(np.transpose(rows))
+        return blended(map(Regression.wary, way.shared(f))) or plain_fit(f, self.stretches)
 
-        def fits() -> Iterator[Regression]:
-            for w, way in enumerate(self.ways):
-                if means or not way.means_only:
-                    left = np.ascontiguousarray(np.transpose(series(w))) if way.space else f
-                    yield from way.shared(left)
-                    if way.space:
-                        yield plain_fit(left, self.stretches)
-
+    def _found(self, f: Array, fits: Iterable[Regression]) -> Found:
         f = np.ascontiguousarray(f.T)
-        return Found(f, blended(fits()) or plain_fit(f, self.stretches))
+        return Found(f, blended(fits) or plain_fit(f, self.stretches))
 
     def moments(self, highest: int) -> Found:
         """Each quantity's mean and then, if `highest` is 2, its squared gap from the plain mean."""
         gaps = self.y - self.y.mean(axis=1, keepdims=True)
         f = np.stack([self.y, gaps**2][:highest], axis=1)
+        fits = (
+            self._shared(way, np.vstack(list(map(OwnTerms.smooth, own, f)) or list(f)))
+            for way, own in zip(self.ways, self._own, strict=True)
+        )
+        return self._found(np.vstack(list(f)), fits)
 
-        def series(w: int) -> Array:
-            return np.vstack([own.smooth(rows) for own, rows in zip(self._own[w], f, strict=True)])
-
-        return self._best(f.reshape(-1, f.shape[2]), series, True)
+    def _below(self, w: int, which: Any, at: Array) -> Regression:
+        """The probabilities of `cdf`, by a way with terms of their own."""
+        rows, fits, between = dict[int, Array](), dict[int, Regression](), np.zeros(len(at))
+        for column, (j, point) in enumerate(zip(which, at, strict=True)):
+            own, ordered = self._own[w][j], np.array([self._ordered[j], self._guesses[w][j]])
+            f, level, between[column] = _indicator(self.y[j], own.guess, ordered, point)
+            if own.normal:
+                rows[column] = own.corrected(f[None], own.kinks(level))[0]
+            elif (
+                fit := own.regression(f, own.kinks(level), self.stretches)
+            ) and fit.error < np.inf:
+                fits[column] = fit
+            else:
+                rows[column] = f
+        parts = [*fits.values(), *([self._shared(self.ways[w], [*rows.values()])] if rows else [])]
+        order = np.argsort([*fits, *rows])
+        series, noise, error = (
+            np.concatenate([fit[i] for fit in parts], -1)[..., order] for i in range(3)
+        )
+        return Regression(series, noise, np.hypot(error, between / len(series)), parts[-1].choices)
 
     def cdf(self, which: Any, at: Array) -> Found:
         """The probability that each of these quantities is at most its entry in `at`."""
-
-        def series(w: int) -> list[Array]:
-            rows = []
-            for j, point in zip(which, at, strict=True):
-                own, ordered = self._own[w][j], np.array([self._ordered[j], self._guesses[w][j]])
-                rows.append(own.below(*_indicator(self.y[j], own.guess, ordered, point)))
-            return rows
-
-        return self._best(1.0 * (self.y[which] <= at[:, None]), series, False)
+        f = 1.0 * (self.y[which] <= at[:, None])
+        fits = (
+            self._below(w, which, at) if way.space else self._shared(way, f)
+            for w, way in enumerate(self.ways)
+            if not way.means_only
+        )
+        return self._found(f, fits)
 
     def quantiles(self, levels: Array) -> Found:
         """For each quantity in turn, its quantiles at these levels."""
@@ -162,7 +173,7 @@ class Quantities:
         spacing = (ordered[which, high] - ordered[which, low]) * size / (high - low)
         plain = 1.0 * (self.y[which] <= start[:, None]).T
         plain = start + spacing * (plain.mean(axis=0) - plain)
-        series, noise, error, choices = plain_fit(plain.copy(), self.stretches)
+        series, noise, error, choices, _ = plain_fit(plain.copy(), self.stretches)
         error, value, last = error.copy(), start.copy(), np.full((2, len(p)), np.nan)
 
         half = reach // 2  # an atom near a quantile, or too few draws beyond it, leaves it plain
