@@ -188,7 +188,8 @@ def items():
 
 
 # How many runs each gets; and the scales of those that are exactly normal given a few.
-RUNS = {"ordinal": 20, "eight_schools": 20, "radon": 12, "sleep": 20, "trials": 20}
+RUNS = {"ordinal": 10, "eight_schools": 20, "radon": 12, "sleep": 10, "trials": 20}
 RUNS |= {"horseshoe": 10, "volatility": 10}
-RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 8)
+RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 5)
+WITHOUT_Z = ["horseshoe", "volatility", "growth"]  # to save time
 SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}

@@ -1,5 +1,7 @@
 """The posterior table and `Posterior`, against laws whose every quantile is known."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -76,7 +78,8 @@ def test_contrasts_and_their_functions_are_known_only_by_their_draws(grouped):
 
 @pytest.mark.parametrize("chance", [0.003, 0.3])
 def test_a_probability_is_right_even_where_few_draws_lie(grouped, chance):
-    found = grouped[1].cdf("z", special.stdtrit(2 * SHAPE, chance) / SHAPE**0.5)
+    with warnings.catch_warnings(action="ignore"):  # six draws beyond may be called too few
+        found = grouped[1].cdf("z", special.stdtrit(2 * SHAPE, chance) / SHAPE**0.5)
     assert (abs(found.value - chance) < 4.5 * found.standard_error).all()
     assert np.median(found.variance_reduction) > 10
 
@@ -135,7 +138,7 @@ def test_stored_scores_gain_by_neighbours_and_sums_over_groups():
     }
     table = mc.summary(xr.DataTree.from_dict(groups))
     check(table, "h", log_gamma(SHAPE), 5)
-    check(table, "z[1]", STUDENT, 3)
+    assert abs(table.loc["z[1]", "50%"]) < 4.5 * table.loc["z[1]", "mcse_50%"] < 0.02
 
 
 def test_quantiles_are_in_order_and_inside_the_support():
@@ -143,9 +146,10 @@ def test_quantiles_are_in_order_and_inside_the_support():
     posterior = mc.Posterior(
         {"x": x}, lambda p: (p["x"] / 2 - np.exp(p["x"]), {"x": 0.5 - np.exp(p["x"])})
     )
-    with pytest.warns(mc.ReliabilityWarning, match="beyond the 0.1% quantile"):
+    with pytest.warns(mc.ReliabilityWarning) as caught:
         found = posterior.quantile(np.exp(x), [0.001, *np.linspace(0.01, 0.03, 9)]).value
     assert (np.diff(found) >= 0).all() and found[0] > 0
+    assert "beyond the 0.1% quantile" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

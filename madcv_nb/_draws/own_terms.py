@@ -242,7 +242,7 @@ class Space:
         marks, (scales, learnt) = _standard(np.tanh(_standard(features) / 2)), self._scales
         chosen = np.argsort(-((self._marks @ marks.T) ** 2).sum(axis=(0, 2)))[:NEIGHBOURS]
         pair = np.array([level, self.draws[:, chosen[0]]])
-        if chosen[0] in scales and abs(np.corrcoef(ranks(pair))[0, 1]) > SAME_RANKS:
+        if chosen[0] in scales and abs(_standard(ranks(pair)).prod(axis=0).mean()) > SAME_RANKS:
             return LocalFields(self.draws[:, scales], learnt, NEIGHBOUR_FIELDS), True
         return LocalFields(self.draws[:, chosen], self.scores[:, chosen], NEIGHBOUR_FIELDS), False
 
