@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['DEPTH', 'CLIFF', 'BISECTIONS', 'OBLIQUE_RAYS', 'LINE_POINTS', 'ZOOMS', 'SUSPECTS', 'LINES', 'SMALL_SHIFT',
            'STRIP_SHARE', 'STRIP_STATES', 'SHIFT_STATES', 'outward', 'edge_points', 'find_edges', 'has_jump',
-           'choose_shifts', 'shifts_for']
+           'choose_shifts', 'shifts_for', 'far_edges']
 
 # %% ../../nbs/library/controls/breaks.ipynb #299ab638
 import numpy as np
@@ -143,3 +143,23 @@ def shifts_for(offers: Offers, sample: Sample) -> Array:
     if (offers.score and not len(edges)) or has_jump(density, states):
         return np.zeros(states.shape[1])
     return choose_shifts(density, states, edges)
+
+# %% ../../nbs/library/controls/breaks.ipynb #c1307ea5
+def far_edges(density: Density, states: Array, edges: Array) -> tuple[Array, float]:
+    """The points of the edges that must be allowed for, and the total flux of the others."""
+    (size, d), floor = states.shape, density(edges) - CLIFF
+    axes = SMALL_SHIFT * np.diag(states.std(axis=0))
+    back = np.linspace(0, -2 * EDGE_REACH, LINE_POINTS)
+    near, far, total = [], np.zeros(len(edges), bool), 0.0
+    for shift, step in zip(np.vstack([axes, -axes]), outward(states)[1], strict=True):
+        if (here := density(edges + shift) < floor).any():
+            lines = edges[here][:LINES, None] + back[:, None] * step
+            levels = density(lines.reshape(-1, d)).reshape(len(lines), -1)
+            masses = np.exp(np.minimum(levels - levels[:, :1], 100)).sum(axis=1) * -back[1]
+            if (flux := float(np.quantile(1 / masses, 0.75))) < 1 / size:
+                far, total = far | here, total + flux
+            else:
+                near.append(here)
+    for here in near:  # a corner may go with its far edge, but a near edge must keep some points
+        far &= ~here | (here & ~far).any()
+    return edges[~far], total
