@@ -182,6 +182,52 @@ def test_summary_allows_for_an_edge_that_no_draw_came_near():
     assert table.loc["near", "variance_reduction"] > 30
 
 
+def test_a_far_bound_costs_little_beside_a_near_one():
+    def log_density(x):
+        return np.where((x[:, 0] > 0) & (x[:, 0] < 13.8), -((x[:, 0] - 12) ** 2) / 8, -np.inf)
+
+    start = np.random.default_rng(0).normal(11, 0.1, (16, 1))
+    table = mc.summary(run_emcee(log_density, start, 2000, vectorize=True))
+    assert row_agrees(table, 11.34778) and table["variance_reduction"].item() > 600
+
+
+@pytest.mark.parametrize("edge", [4.2, 5.0])
+def test_an_ignored_edge_is_in_the_error_bar(edge):
+    law = stats.truncnorm(-99, edge)
+    draws = {"x": law.rvs((4, 1000), random_state=0)}
+    table = mc.summary(
+        draws, lambda p: (-(p["x"] ** 2) / 2 if p["x"] < edge else -np.inf, {"x": -p["x"]})
+    )
+    row = table.loc["x"]
+    assert row_agrees(table, law.mean()) and row["variance_reduction"] > 300
+    assert abs(row["sd"] - law.std()) < 2 * row["mcse_sd"]
+
+
+def test_cauchy_tails_are_named_with_their_row():
+    scale = abs(np.random.default_rng(0).standard_cauchy((4, 1000)))
+    posterior = mc.Posterior(
+        {"x": np.log(scale)},
+        lambda p: (p["x"] - np.logaddexp(0, 2 * p["x"]), {"x": -np.tanh(p["x"])}),
+    )
+    with pytest.warns(mc.ReliabilityWarning, match="tails are so heavy"):
+        posterior.mean(scale)
+    assert agrees(posterior.quantile(scale, 0.5), 1)
+    with pytest.warns(mc.ReliabilityWarning, match="^tau: The tails are so heavy"):
+        table = mc.summary(
+            {"tau": scale}, lambda p: -np.log1p(p["tau"] ** 2) if p["tau"] > 0 else -np.inf
+        )
+    assert "drifting" not in table.loc["tau", "warning"]
+
+
+def test_summary_covers_on_a_skewed_law_with_no_gradient():
+    rng, misses = np.random.default_rng(0), []
+    for _ in range(20):
+        draws = {"x": np.log(rng.gamma(5.0, size=(4, 1000)))}
+        result = mc.Posterior(draws, lambda p: 5 * p["x"] - np.exp(p["x"])).mean("x")
+        misses.append(abs(result.value - special.digamma(5)) / result.standard_error)
+    assert max(misses) < 4 and np.sum(np.array(misses) > 1.96) <= 4
+
+
 def test_summary_warns_of_a_jump_and_of_chains_that_disagree():
     with pytest.warns(mc.ReliabilityWarning, match="jump"):
         table = mc.summary({"x": NORMAL}, lambda p: -(p["x"] ** 2) / 2 + 0.01 * (p["x"] > 1))

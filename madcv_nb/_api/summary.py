@@ -23,7 +23,13 @@ from .._draws.block import Model
 from .._draws.jackknife import RESOLUTION, regressions
 from .._draws.layout import FEWEST_DRAWS, by_chain, element_names, is_labelled, row_names
 from .._draws.posterior import Draws, joined
-from .._draws.read_fit import allowed_terms, read_fit, sampler_doubts
+from madcv_nb._draws.read_fit import (
+    HEAVY_TAILS,
+    allowed_terms,
+    has_heavy_tails,
+    read_fit,
+    sampler_doubts,
+)
 from madcv_nb._draws.scores import (
     SINGLE,
     as_means,
@@ -66,7 +72,7 @@ def _ways(posterior: Draws, stretches: int) -> tuple[list[Way], str, bool]:
     """The ways to correct a quantity, or the reason for none; and if they are single precision."""
     terms, draws = allowed_terms(posterior), np.vstack(list(posterior.coordinates))
     if terms.ratios:
-        return [Way(regressions(*terms.ratios, stretches))], "", posterior.single
+        return [Way(regressions(*terms.ratios, stretches), flux=terms.flux)], "", posterior.single
     if terms.scores is None:
         return [], f"{terms.fault}, so these are the plain averages", False
     moving = np.ptp(draws, axis=0) > 0
@@ -75,7 +81,7 @@ def _ways(posterior: Draws, stretches: int) -> tuple[list[Way], str, bool]:
         return [], fault, False
     with clock("looking for a normal block", None), one_thread():
         ways = stein_ways(x, s, _model(posterior) if moving.all() else None, stretches)
-    return ways, "", posterior.single or is_single(s)
+    return [way._replace(flux=terms.flux) for way in ways], "", posterior.single or is_single(s)
 
 # %% ../../nbs/library/api/summary.ipynb #8c9e6f78
 @dataclass(frozen=True)
@@ -247,6 +253,7 @@ class Posterior:
         labels: Array,
         statistic: Callable[[Array], Outcome],
         doubts: Sequence[Doubt] = (),
+        heavy: bool = False,  # whether heavy tails would spoil it
     ) -> Estimate:
         """`statistic` gives each quantity a column for each label. Their axis goes first."""
         if isinstance(values, str):
@@ -267,6 +274,8 @@ class Posterior:
             )
         parts = [statistic(y) for _, y in self._parts(array)]
         count = array[0, 0].size
+        wild = np.flatnonzero(heavy and has_heavy_tails(array.reshape(self._size, count).T))
+        doubts = [*doubts, *(Doubt(HEAVY_TAILS, component=j) for j in wild.tolist())]
         order = np.arange(count * labels.size).reshape(count, -1).T.ravel()
         plain = [mean for part in parts for mean in part.plain]
         ours = [mean for part in parts for mean in part.corrected]
@@ -305,7 +314,7 @@ class Posterior:
             found = Quantities(y, self._ways, self._stretches, kinks=False).moments(1)
             return self._outcome(found, bool(self._ways) & ~np.isin(y[:, 0], (0, 1)))
 
-        return self._estimate(values, np.zeros(()), statistic)
+        return self._estimate(values, np.zeros(()), statistic, heavy=True)
 
     def cdf(self, values: str | ArrayLike, at: ArrayLike) -> Estimate:
         """The posterior probability that a quantity is at most `at`.
@@ -430,6 +439,8 @@ class Posterior:
             )
             for j, finding in zip(todo[part].tolist(), outcome.findings, strict=True):
                 doubts[j] = [doubt._replace(component=j) for doubt in finding.doubts]
+            for j in todo[part][has_heavy_tails(y)].tolist():
+                doubts[j] = [Doubt(HEAVY_TAILS, component=j)]
         self._measure(rows)
         numbers[:, -1] = [self._r_hats.get(name, np.nan) for name in rows.names]
 

@@ -25,6 +25,7 @@ class Way(NamedTuple):
     shared: Fits
     space: Space | None = None  # if there are terms of its own
     means_only: bool = False
+    flux: float = 0.0  # at edges that the terms ignore
 
 
 def stein_ways(draws: Array, scores: Array, model: Model | None, stretches: int) -> list[Way]:
@@ -119,7 +120,9 @@ class Quantities:
 
     def _found(self, f: Array, fits: Iterable[Regression]) -> Found:
         f = np.ascontiguousarray(f.T)
-        return Found(f, blended(fits) or plain_fit(f, self.stretches))
+        found = blended(fits) or plain_fit(f, self.stretches)
+        leak = max((way.flux for way in self.ways), default=0.0) * np.ptp(f, axis=0)
+        return Found(f, found._replace(error=np.hypot(found.error, leak)))
 
     def moments(self, highest: int) -> Found:
         """Each quantity's mean and then, if `highest` is 2, its squared gap from the plain mean."""
