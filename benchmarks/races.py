@@ -350,7 +350,9 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", default=RACES, help="names, as in the table")
     parser.add_argument("--seed", type=int, default=0)
     options, header = parser.parse_args(), row.__doc__.split(", ")
-    mc.estimate(mc.Diffusion(np.negative), np.cos, 0.0, 1000)  # fills the kernels' disk cache
+    sde = mc.Diffusion(np.negative)  # these two fill the kernels' disk cache
+    mc.estimate(sde, np.cos, 0.0, 1000)
+    mc.expectation(sde, np.cos, 0.0, time=3.0, until=lambda x: x >= 1, tol=0.002)
     print(f"| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|")
     for name in options.cases:
         print(f"| {' | '.join(row(name, options.seed))} |", flush=True)

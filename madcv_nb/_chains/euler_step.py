@@ -36,7 +36,7 @@ def _steps(schedule: Evaluator, behind: int, block: Block) -> Array:
         raise ValueError(f"step must be positive, but step({numbers[t, 0]:.0f}) = {steps[t, 0]}")
     return steps
 
-# %% ../../nbs/library/chains/euler_step.ipynb #a4d91937
+# %% ../../nbs/library/chains/euler_step.ipynb #391daa9e
 def flat_shape(shape: tuple[int, ...], state: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of a diffusion, as it acts on the flattened state."""
     own: tuple[int, ...] = state or (1,)
@@ -47,7 +47,7 @@ def flat_shape(shape: tuple[int, ...], state: tuple[int, ...]) -> tuple[int, ...
         )
     return (prod(own), *shape[len(own) :]) if shape else ()
 
-
+# %% ../../nbs/library/chains/euler_step.ipynb #1eda42ec
 class EulerTransition(Transition):
     """x + step * metric @ drift(x) + sqrt(step) * sigma @ Z."""
 

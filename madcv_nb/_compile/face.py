@@ -20,10 +20,20 @@ from madcv_nb._compile.kernels import (
     metropolis,
     second_order,
 )
-from .lanes import LANES, load, multiply_add, store
 from .machine import WIDTH
 from .philox import Halved, Stream
-from .programs import Graph, Program, Row, TooLarge, Value, assemble
+from madcv_nb._compile.programs import (
+    LANES,
+    Graph,
+    Program,
+    Row,
+    TooLarge,
+    Value,
+    assemble,
+    load,
+    multiply_add,
+    store,
+)
 from .sweeps import Formula, by_columns, call_lanes, laid_out, replay
 from .tracing import elementwise, select
 

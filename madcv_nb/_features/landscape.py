@@ -38,7 +38,7 @@ class Particles(NamedTuple):
         True,
     )  # whether their distances did, from 0 and from each other
 
-
+# %% ../../nbs/library/features/landscape.ipynb #3f06e06c
 @dataclass(frozen=True, eq=False)
 class Landscape:
     """What is known of a problem's shape. Indices are those of the variables."""
