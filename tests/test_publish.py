@@ -176,6 +176,7 @@ def test_the_lecture_finds_all_that_it_borrows():
     deck = list(lecture.slides(text, cells))
     assert "arXiv:1903.07373" in deck[0] and len(deck) == len(re.findall("^#", text, re.MULTILINE))
     assert "".join(deck).count("<figure>") == text.count("[figure:")
+    assert not re.findall(r"Chapters? \d+", re.sub("<footer>.*?</footer>", "", "".join(deck)))
 
 
 def test_the_lectures_code_runs():

@@ -1,6 +1,7 @@
 """The one lecture. Its words are in docs/slides/lecture.md, and it borrows from the chapters."""
 
 import re
+from dataclasses import replace
 
 from docs.publish import ROOT
 from docs.publish.cells import blocks
@@ -9,6 +10,7 @@ from docs.publish.slides import exhibits, item, slide, title_slide
 
 SOURCE = ROOT / "docs/slides/lecture.md"
 BORROWED = re.compile(r"\[(statement|equation|figure|table): (.+)\]\(([^()]+\.ipynb)\)")
+POINTER = re.compile(r" \(Chapter \d+\)")
 
 
 class LectureError(Exception):
@@ -34,7 +36,8 @@ def borrow(kind, words, cells):
             f'{SOURCE.name} asks for the {kind} with the words "{words}", but chapter '
             f'"{chapter}" has {len(found)}. Use words from one of:{choices}'
         )
-    return found[0]
+    # A row's label may point to a chapter that the lecture skips. Spaces keep the columns in line.
+    return replace(found[0], html=POINTER.sub(lambda m: " " * len(m[0]), found[0].html))
 
 
 def slides(text, cells_of):
