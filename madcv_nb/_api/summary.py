@@ -176,8 +176,10 @@ class Posterior:
 
     Parameters
     ----------
-    fit, model
-        As for `summary`.
+    fit
+        A fit by PyMC, nutpie, Bambi, NumPyro, CmdStanPy, BlackJAX or emcee, or bare positions.
+    model : optional
+        The model that was sampled, unless the fit knows its own. `summary` lists the forms.
 
     Examples
     --------
@@ -322,7 +324,7 @@ class Posterior:
         Parameters
         ----------
         values : str or array_like
-            As for `mean`.
+            A variable's name, or an array with the axes (chain, draw, ...).
         at : float or list of floats
             With a list, the result gains a first axis.
 
@@ -349,7 +351,7 @@ class Posterior:
         Parameters
         ----------
         values : str or array_like
-            As for `mean`.
+            A variable's name, or an array with the axes (chain, draw, ...).
         q : float or list of floats
             Between 0 and 1. With a list, the result gains a first axis.
 
@@ -402,7 +404,14 @@ class Posterior:
         var_names: str | Iterable[str] | None = None,
         quantiles: ArrayLike = (0.05, 0.5, 0.95),
     ) -> Any:
-        """The table of `summary`, whose parameters these are.
+        """A table of means, deviations and quantiles, with their errors. It needs pandas.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The variables to report, by default all. ``"~y"`` leaves ``y`` out.
+        quantiles : list of floats
+            Their levels, between 0 and 1.
 
         Examples
         --------
@@ -481,7 +490,8 @@ def summary(
           Positions are an array or a tree of arrays, with the axes (chain, draw, ...) or
           (draw, ...).
     model : optional
-        The ``pymc.Model`` or ``bambi.Model``; the log density of one position; for Stan, the pair
+        The ``pymc.Model`` or ``bambi.Model``; the log density of one position, alone or in a pair
+        with its gradient; for Stan, the pair
         ``(CmdStanModel, data)``; or, for NumPyro's draws in ArviZ's layout, the model as a function
         of no arguments. An ``MCMC`` object and emcee know their own. A nutpie or Stan fit that
         stored its unconstrained draws and gradients needs none.
