@@ -50,7 +50,10 @@ def test_a_default_fit(fit, model, check):
     theirs = az.summary(fit, round_to="none")
     assert sorted(table.index) == sorted(theirs.index) and not table["warning"].any()
     theirs = theirs.loc[table.index].astype(float)
-    np.testing.assert_allclose(table[["plain_mean", "sd"]], theirs[["mean", "sd"]], rtol=1e-6)
+    np.testing.assert_allclose(table["plain_mean"], theirs["mean"], rtol=1e-6)
+    shared = ["sd", "ess_bulk", "r_hat"]
+    np.testing.assert_allclose(table[shared], theirs[shared], rtol=0.1)
+    assert abs(table.loc["rate", "sd"] - 32**0.5 / 4) < 4.5 * table.loc["rate", "mcse_sd"] < 0.005
     np.testing.assert_allclose(table["plain_mcse"], theirs["mcse_mean"], rtol=0.4)
 
 
@@ -197,7 +200,7 @@ def test_a_thousand_parameters(check):
     weights = special.softmax(levels / 2 - np.log1p(tau**2 / 25))
     theta = weights @ (tau**2 / v) * y + weights @ (0.25 * mu / v)
     with warnings.catch_warnings(action="ignore"):  # of a thousand R-hats, one may pass 1.01
-        table = mc.summary(fit, model)
+        table = mc.summary(fit, model, quantiles=[])
     check(table, {"mu": weights @ mu, "tau": weights @ tau}, gain=20)
     rows = table.loc[[f"theta[{j}]" for j in range(len(y))]]
     assert 0.6 < np.std((rows["mean"] - theta) / rows["mcse_mean"]) < 1.15
