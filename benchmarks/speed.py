@@ -157,9 +157,9 @@ def passes(options) -> None:
 
 
 def timed(n: int, **options) -> tuple[float, float]:
-    """Median seconds and standard error over five seeds, on one thread, with training."""
+    """Median seconds and standard error over three seeds, on one thread, with training."""
     found = []
-    for seed in range(5):
+    for seed in range(3):
         began = time.process_time()
         error = mc.estimate(*PROBLEM, n, rng=seed, workers=1, **options).standard_error
         found.append((time.process_time() - began, error))
@@ -173,7 +173,7 @@ def errors(options) -> None:
 
     step = side_by_side({"loop": partial(hand_written, RNG, 10**6)})["loop"] / 10**6
     variance = 4e6 * timed(10**6, method="plain")[1] ** 2  # of an average, times its steps
-    sizes = [100, 300, 1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]
+    sizes = [100, 1000, 10_000, 100_000, 1_000_000]
     ours, paper = (np.array([timed(n, method=m) for n in sizes]) for m in ("poisson", "regression"))
     loop = step * variance / ours[:, 1] ** 2
     rows = [

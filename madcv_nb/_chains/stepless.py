@@ -32,8 +32,8 @@ from .transition import Scheme
 from .._features.breaks import find_breaks
 
 # %% ../../nbs/library/chains/stepless.ipynb #2be1702e
-STIFF = 10  # the fastest rate over the slowest
-DIRECTIONS = 12  # of Arnoldi's method: enough to tell that ratio from ten
+STIFF = 5  # the fastest rate over the slowest
+DIRECTIONS = 12  # of Arnoldi's method: enough to tell that ratio from five
 
 
 def is_stiff_gradient(drift: Callable[[Array], Array], sigma: Array, x: Array) -> bool:

@@ -136,7 +136,8 @@ class LongRun:
         if (
             self.finer == 1
             and not self.chains
-            and self.next.chains > WIDTH
+            and self.next.chains >= WIDTH
+            and self.steps > 2 * FIRST_STEPS
             and size < 3 * self.steps
         ):
             self.spent -= self.steps if self.next.done else 0
