@@ -7,7 +7,7 @@ __all__ = ['SLACK', 'LEAPS', 'EXPLOSIVE', 'direct', 'after_event', 'improper', '
 import operator
 import re
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate
 from math import log
 from typing import Any, NoReturn
@@ -106,8 +106,7 @@ class JumpTransition(Transition):
         self.slack, self.peaks = chain._slack, np.array(chain._peaks if self.clock else (), float)
         self.rates = self.compile("rates", [(count,), ()] if count == 1 else [(count,)])
         self.offers = Offers([UNIFORM] * (1 + self.clock), jumps=Events(self.changes, self.clock))
-        self.widths, self.optional = {"rates": count, "hold": 1}, ("rates",)
-        self.recipes["rates"] = lambda block: self.rates.map(block["start"])
+        self.widths = {"rates": count, "hold": 1}
         self.recipes["move"] = lambda block: block["rates"] @ self.changes
         self.recipes["chances"] = lambda block: block["rates"] * block["hold"]
         self.recipes["jumped"] = self._jumped
@@ -126,7 +125,6 @@ class JumpTransition(Transition):
         return self.chain if self.slack == SLACK else with_fields(self.chain, _slack=SLACK)
 
     def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
-        block.setdefault("rates", np.empty((block.size, len(self.changes))))
         arrays = tuple(block[name] for name in ("start", "noise", "end", "rates", "hold"))
         work = np.empty(self.d), *np.empty((2, len(self.changes)))
         run = direct if compiled else direct.py_func
@@ -152,25 +150,15 @@ class JumpTransition(Transition):
             next_bound = slack[0] * self.bound_on(rates, peaks, end)
             end[-1] = x[-1] - select(next_bound > 0, np.log(noise[1]) / next_bound, 0.0)
         doubt = reduce(operator.or_, doubts, improper(here, sums[-1], bound))
-        return doubt, end, [select(bound > 0, 1 / bound, 0.0)], here
+        return doubt, end, here, [select(bound > 0, 1 / bound, 0.0)]
 
-    def write_formula(self, outputs: int = 3) -> Formula | None:
-        def step(*arguments: Any) -> tuple[Any, ...]:
-            return self._step(*arguments)[: 1 + outputs]
-
-        return Formula.traced(step, [np.ones(1), self.peaks], [self.d, len(self.laws)])
-
-    @cached_property
-    def _without_rates(self) -> Any:
-        return self.write_formula(2)
+    def write_formula(self) -> Formula | None:
+        return Formula.traced(self._step, [np.ones(1), self.peaks], [self.d, len(self.laws)])
 
     def sweep(self, formula: Formula, block: Block) -> int:
-        outputs = [block[name] for name in ("end", "hold", "rates") if name in block]
-        formula, inputs = (
-            formula if "rates" in block else self._without_rates,
-            [block["start"], block["noise"]],
-        )
-        return formula([np.array([self.slack]), self.peaks], inputs, outputs, block.chains)
+        parameters, outputs = [np.array([self.slack]), self.peaks], ("end", "rates", "hold")
+        inputs = [block["start"], block["noise"]]
+        return formula(parameters, inputs, [block[name] for name in outputs], block.chains)
 
     def check_rates(self, states: Array, rates: Array) -> None:
         """Refuse the first rate that is negative, or not finite."""

@@ -18,8 +18,8 @@ from .._base.limits import rows_at_once
 from .._chains.jump_step import Outrun
 from .._chains.jumps import TRIALS, scan, telling, with_peaks
 from .._features.polynomials import Variables, monomials
-from .events import UNDER_WAY, Crowd, Waits
-from .paths import FEWEST_ROWS, STRETCH_NUMBERS, Horizon
+from .events import AT_ONCE, UNDER_WAY, Crowd, Waits
+from .paths import STRETCH_NUMBERS, Horizon
 from .regressors import PATHS_PER_TERM, least_squares
 from .sampler import MAX_RECORD, MOST_ABREAST, STAGE_WORK, Sampler
 from .time_steps import dates
@@ -221,8 +221,8 @@ def _pilot(horizon: Horizon, ends: Array, rng: np.random.Generator) -> tuple[Jum
     """A plain sampler, and some of the states that it visits."""
     jumps, crowd = horizon.transition, Crowd(Waits(horizon, ends), PILOT_PATHS, rng)
     seen, looks, stride = [crowd.rows[:, :1].copy()], 0, 1
-    while crowd.advance(min(stride, FEWEST_ROWS)):
-        if (looks := looks + (min(stride, FEWEST_ROWS) if crowd.waits.formula else 1)) >= stride:
+    while crowd.advance(steps := min(stride, AT_ONCE if crowd.waits.formula else 1)):
+        if (looks := looks + steps) >= stride:
             seen, looks = [*seen, crowd.rows[:, crowd.live]], 0
         if len(seen) > PILOT_PATHS:
             seen, stride = seen[::2], 2 * stride

@@ -98,10 +98,8 @@ class Race:
         self.stuck = self.finer > 1 and self.work(best.paths) > PATIENT_WORK  # whatever the cap
         if not (self.stuck and _longer(outcome, self.tol) > 1):
             return outcome
-        return replace(
-            outcome,
-            doubts=[*outcome.doubts, Doubt(_BIASED.format(best.sampler.horizon.steps, self.finer))],
-        )
+        doubt = Doubt(_BIASED.format(best.sampler.horizon.steps, self.finer))
+        return replace(outcome, doubts=[*outcome.doubts, doubt])
 
     def wanted(self, outcome: Outcome, need: Need) -> float | None:
         best, longer = self.best, _longer(outcome, self.tol)
