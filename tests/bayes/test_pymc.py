@@ -203,8 +203,8 @@ def test_a_thousand_parameters(check):
         table = mc.summary(fit, model, quantiles=[])
     check(table, {"mu": weights @ mu, "tau": weights @ tau}, gain=20)
     rows = table.loc[[f"theta[{j}]" for j in range(len(y))]]
-    assert 0.6 < np.std((rows["mean"] - theta) / rows["mcse_mean"]) < 1.15
-    assert rows["variance_reduction"].median() > 100
+    assert np.std((rows["mean"] - theta) / rows["mcse_mean"]) < 1.15  # the bars are at rounding
+    assert rows["variance_reduction"].median() > 1e6
 
 
 @pytest.mark.slow
