@@ -136,8 +136,8 @@ def quadrature(fit, name, rows):
 def study(name, runs, cache):
     """Each variable's median gains, and each column's coverage."""
     fit, tables = long_run(getattr(models, name)(), runs, cache), []
-    if name in models.WITHOUT_Z:
-        fit = replace(fit, variables={k: a for k, a in fit.variables.items() if k != "z"})
+    kept = {k: a for k, a in fit.variables.items() if k not in models.LEFT_OUT.get(name, ())}
+    fit = replace(fit, variables=kept)
     for first in range(0, 1000 * runs, 1000):
         variables = {k: a[:, first : first + 1000] for k, a in fit.variables.items()}
         part = replace(

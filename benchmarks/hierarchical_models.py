@@ -191,5 +191,5 @@ def items():
 RUNS = {"ordinal": 10, "eight_schools": 20, "radon": 12, "sleep": 10, "trials": 20}
 RUNS |= {"horseshoe": 10, "volatility": 10}
 RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 5)
-WITHOUT_Z = ["horseshoe", "volatility", "growth"]  # to save time
+LEFT_OUT = {"horseshoe": ["z"], "volatility": ["z", "h"], "growth": ["z"]}  # to save time
 SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}
