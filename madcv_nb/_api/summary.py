@@ -368,7 +368,8 @@ class Posterior:
 
         def statistic(y: Array) -> Outcome:
             found = Quantities(y, self._ways, self._stretches).quantiles(levels.ravel())
-            return self._outcome(found, constant=True)
+            outcome = self._outcome(found, constant=True)
+            return replace(outcome, known=replace(outcome.known, optional=False))  # keep the order
 
         return self._estimate(values, levels, statistic, _too_extreme(levels.ravel(), self._size))
 

@@ -160,7 +160,7 @@ def as_means(f: Array, found: Regression, n: int) -> tuple[list[Mean], list[Mean
     sums = [Sums(n, f.shape[1]) for _ in range(len(f) // n)]
     for total, rows in zip(sums, np.split(np.hstack([f, found.series]), len(sums)), strict=True):
         total.add(np.ascontiguousarray(rows.T))
-    (plain, ours), beyond = means_of(sums), np.sqrt(found.error**2 - found.noise**2)
+    (plain, ours), beyond = means_of(sums), np.sqrt(np.maximum(found.error**2 - found.noise**2, 0))
     return plain, [
         mean.with_hidden(mean.like_noise(more)).with_rounding(RESOLUTION * mean_f.batches.spread)
         for mean, mean_f, more in zip(ours, plain, beyond, strict=True)

@@ -200,6 +200,9 @@ class Quantities:
             noise[todo], error[todo] = rate * found.noise, np.hypot(rate * found.error, left)
             todo = todo[~(left < rate * found.error / 2)]
 
+        worse = ~(error <= (fallback := plain_fit(plain, self.stretches).error))
+        series[:, worse], value[worse] = plain[:, worse], start[worse]
+        noise[worse] = error[worse] = fallback[worse]
         fair = np.clip(value.reshape(count, -1), ordered[:, :1], ordered[:, -1:])
         series += np.sort(fair, axis=1)[:, levels.argsort().argsort()].ravel() - value
         return Found(plain, Regression(series, noise, error, choices))
