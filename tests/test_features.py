@@ -7,10 +7,11 @@ from scipy import linalg, special, stats
 import madcv_nb as mc
 from benchmarks.cases.shaped import shape_cases
 from madcv_nb._features.polynomials import Variables
-from madcv_nb._fit.probes import Probe, _shifts
+from madcv_nb._fit.probes import Prober
 from madcv_nb._run.problem import Problem
 from madcv_nb._run.sample import training_run
 from madcv_nb._run.walker import BurnIn
+from madcv_nb._tails.tails import Tails
 
 pytestmark = pytest.mark.slow
 
@@ -103,7 +104,8 @@ def test_a_rare_event_in_one_coordinate_breaks_the_symmetry():
     chain = mc.Diffusion(lambda x: 0.4 * np.roll(x, 1) - x, step=0.1)
     problem = Problem(chain, lambda x: 1.0 * (x[0] > 2.2), np.zeros(8))
     sample = training_run(problem, np.random.default_rng(0), BurnIn(100, True), 20_000)
-    assert _shifts(Probe(problem, sample, Variables.measure("", sample.head()))) == []
+    probe = Prober(problem, sample, Variables.measure("", sample.head()), Tails())
+    assert not probe.commutes(np.roll(range(8), 1))
 
 
 def test_an_uneven_ring_ties_nothing():

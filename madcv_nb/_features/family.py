@@ -10,7 +10,7 @@ from math import comb
 from typing import Any, TypeAlias
 
 from .._compile.face import Graph, Value
-from .landscape import SPARSE_FROM, Landscape
+from .landscape import SPARSE_FROM, Landscape, Probe
 from madcv_nb._features.polynomials import (
     Jumped,
     Term,
@@ -40,6 +40,11 @@ class Features(ABC):
 
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
+
+    @classmethod
+    def examine(cls, probe: Probe, landscape: Landscape) -> Landscape:
+        """The landscape, with whatever else this family needs to know."""
+        return landscape
 
     @classmethod
     def propose(cls, landscape: Landscape) -> "Features | None":

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from .._base.limits import MAX_TERMS
 from .._compile.face import Graph, Value
 from .family import Features, Matrix, Monomials, Vector, Weights
-from .landscape import SPARSE_FROM, Landscape
+from .landscape import SPARSE_FROM, TIED_FROM, Landscape, Probe
 from .polynomials import Term
 
 # %% ../../nbs/library/features/neighbours.ipynb #99811bd3
@@ -40,6 +40,17 @@ class Neighbours(Features):
         self.distance = distance.clip(max=99 if d >= SPARSE_FROM else 1).astype(np.int8)
         self.remoteness = self.distance[list(landscape.reads)].min(axis=0).tolist()
         self._listed = cache(self._list)
+
+    @classmethod
+    def examine(cls, probe: Probe, landscape: Landscape) -> Landscape:
+        """Try the coordinates as a ring, and as every rectangle that wraps round at its edges."""
+        d = len(landscape.variables)
+        for rows in (r for r in range(1, d) if d % r == 0 and d >= TIED_FROM):
+            grid = np.arange(d).reshape(rows, -1)
+            if all(probe.commutes(np.roll(grid, 1, axis).ravel()) for axis in (0, 1)):
+                shifts = [np.roll(grid, shift, (0, 1)).ravel() for shift in np.ndindex(grid.shape)]
+                return replace(landscape, shifts=shifts)
+        return landscape
 
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:

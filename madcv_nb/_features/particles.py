@@ -6,6 +6,7 @@ __all__ = ['S', 'C', 'E', 'W', 'PAIR_WORK', 'PairTerm', 'find_particles', 'Pair'
 # %% ../../nbs/library/features/particles.ipynb #f7e4193d
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
@@ -13,10 +14,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from .._base.checks import Array
+from .._base.checks import Array, tolerating
 from .._compile.face import Graph, Value
 from .family import Features, Matrix, Vector, Weights
-from .landscape import Landscape, Particles
+from .landscape import Landscape, Particles, Probe
 from .polynomials import Polynomial, Term, Variables, gradient, horner
 
 # %% ../../nbs/library/features/particles.ipynb #235e7c19
@@ -169,6 +170,17 @@ class Distances(Features):
                 self.pairs[key] = [Pair(each, unit) for each in nested]
         self.work = PAIR_WORK * sum(map(len, self.pairs.values())) / max(len(self.pairs), 1)
         self.degrees = {term: k for k in range(1, 11) for term in _monomials(k)}
+
+    @classmethod
+    def examine(cls, probe: Probe, landscape: Landscape) -> Landscape:
+        """The particles' coordinates need not settle, as long as their distances do."""
+        with tolerating():
+            if (sde := probe.sde()) and (found := find_particles(*sde[:2], probe.states, sde[2])):
+                x = probe.states[:, found.columns[:, 0]]
+                sizes = np.column_stack([(x * x).sum(axis=(1, 2)), x.var(axis=1).sum(axis=1)])
+                settled = probe.recurrent(sizes).tolist()
+                return replace(landscape, particles=found._replace(settled=settled))
+        return landscape
 
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:

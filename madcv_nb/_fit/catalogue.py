@@ -19,12 +19,14 @@ from .._features.landscape import Landscape
 from .._features.neighbours import Neighbours
 from .._features.particles import Distances
 from .._features.polynomials import Variables
-from .._features.shapes import Bumps, Sigmoids, Table, Waves
+from .._features.shapes import Bumps, Table
+from .._features.sigmoids import Sigmoids
+from .._features.waves import Waves
 from .costs import Design
 from .._run.sample import Sample
 
 # %% ../../nbs/library/fit/catalogue.ipynb #877a6874
-FAMILIES: list[type[Features]] = [Neighbours, Monomials, Distances, Sigmoids, Bumps, Waves, Table]
+FAMILIES: list[type[Features]] = [Neighbours, Monomials, Distances, Waves, Sigmoids, Bumps, Table]
 OPERATORS: list[tuple[type[Operator], ...]] = [
     (Poisson,),
     (Mirror,),

@@ -13,6 +13,7 @@ import numpy as np
 from .._base.limits import MAX_TERMS
 from .._chains.base import has_clock
 from .._chains.transition import Offers
+from .._controls.martingale import with_noise_jumps
 from .._controls.poisson import Mirror
 from .._features.landscape import Landscape
 from .._features.polynomials import Variables
@@ -20,7 +21,7 @@ from .catalogue import designs_for, without_objections
 from .costs import Costs, Design, count_columns, top_degree
 from .method import Control, Method, Plan, check_basis, unit_variables, variables_of
 from .options import Options
-from .probes import Probe, probed, with_noise_jumps
+from .probes import Prober, probed
 from .search import at_degree, search
 from .solve import Fit, corrected
 from .._report.doubts import listed
@@ -52,7 +53,7 @@ def designs_on(
     clock = has_clock(problem.transition.chain)
     variables, left_out = tails.steady(everything, problem.transition.d, clock)
     if not (problem.basis or options.degree):
-        probe = Probe(problem, sample, everything)
+        probe = Prober(problem, sample, everything, tails)
         offers = with_noise_jumps(probe, offers, sample.size)
         landscape = probed(probe, tails, offers)
     designs, reasons = without_objections(
