@@ -190,6 +190,6 @@ def items():
 # How many runs each gets; and the scales of those that are exactly normal given a few.
 RUNS = {"ordinal": 10, "eight_schools": 20, "radon": 12, "sleep": 10, "trials": 20}
 RUNS |= {"horseshoe": 10, "volatility": 10}
-RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 5)
+RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 8)
 LEFT_OUT = {"horseshoe": ["z"], "volatility": ["z", "h"], "growth": ["z"]}  # to save time
 SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}
