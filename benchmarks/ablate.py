@@ -15,6 +15,7 @@ import numpy as np
 from cases.hard import zoo
 from cases.misleading import misleading_cases
 from cases.shaped import sde_cases, shape_cases
+from scipy import stats
 
 import madcv_nb as mc
 
@@ -24,33 +25,36 @@ RULES = {  # the problems, and for each threshold the value that turns it off
         "_fit.choosing.MARGIN": 1.0,
         "_fit.choosing.LAGGING": NEVER,
         "_fit.costs.SET_UP_WORK": 0,
-        "_fit.solve.MANY_PRODUCTS": NEVER,
         "_fit.train.TRAINING_TIMES": 0,
         "_features.sigmoids.BEYOND": 1.0,
-        "_controls.martingale.FEWEST_JUMPS": NEVER,
-        "_tails.excursions.SEEN_STARTS": NEVER,
         "_tails.excursions.STAYED_OUT": -1.0,
         "_tails.excursions.TRAP_CHANCE": 0.0,
         "_tails.excursions.ROWS_PER_TIME": NEVER,
         "_tails.splitting.EDGE": 0.0,
         "_tails.splitting.CORNERED": 0.0,
-        "_tails.tails.WILD": 0.0,
         "_tails.tails.POWER_LAW": 0.0,
         "_tails.tails.BEYOND": 0.0,
     },
     "short": {
-        "_fit.costs.SHORT_SHARE": 0,
         "_fit.costs.ROWS_PER_TERM": 1,
-        "_fit.measure.SHORTFALL": 1,
         "_fit.train.STRETCHED_STEPS": 0,
         "_tails.excursions.FREE_STEPS": 0,
+        "_report.error_bars.GROUP_TIMES": 0,
+        "_run.mixing.WANDERING": (20, 1e-12),
+    },
+    "given": {
+        "_fit.measure.SHORTFALL": 1,
         "_report.diagnostics.MATERIAL_DRIFT": 0,
         "_report.diagnostics.FLOOR_MARGIN": 1,
         "_report.diagnostics.FEWEST_PER_CHAIN": 0,
         "_report.diagnostics.FEWEST_FREEDOM": 0,
         "_report.diagnostics.DISAGREEMENT": (0, 1e-4),
-        "_report.error_bars.GROUP_TIMES": 0,
-        "_run.mixing.WANDERING": (20, 1e-12),
+    },
+    "special": {
+        "_fit.solve.MANY_PRODUCTS": NEVER,
+        "_controls.martingale.FEWEST_JUMPS": NEVER,
+        "_tails.tails.WILD": 0.0,
+        "_fit.costs.SHORT_SHARE": 0,
     },
     "shapes": {
         "_features.shapes.STRETCH": 1e6,
@@ -73,6 +77,15 @@ def problems(kind):
         return [(sde_cases()[name], {"tol": tol}) for name, tol in TOLERANCES.items()] + [
             (zoo()[name], {"tol": 1e-3}) for name in list(zoo())[::3]
         ]
+    if kind == "given":  # a user's own choices
+        choices = {"n": 100, "chains": 64, "burn_in": 0}, {"n": 5000, "degree": 4, "burn_in": 30}
+        return [(case, options) for case in list(zoo().values())[::2] for options in choices]
+    if kind == "special":  # what those rules were made for
+        dense = mc.Diffusion(lambda x: -x - np.sin(np.roll(x, -1)) / 2 - x.mean() / 100, step=0.1)
+        coin = mc.Chain(lambda x, u: x / 2 + (u[0] < 0.1) + u[1], [stats.uniform(), stats.norm()])
+        lognormal = mc.Diffusion(np.negative, step=0.1), lambda x: np.exp(6 * x), 0.0
+        cases = (dense, lambda x: x @ x, np.zeros(60), None), (coin, lambda x: x, 0.0, 0.2)
+        return [(case, {"n": 20_000}) for case in (*cases, (*lognormal, np.exp(18 / 1.9)))]
     cases = shape_cases() if kind == "shapes" else zoo() | misleading_cases()
     return [(case, {"n": 1000 if kind == "short" else 20_000}) for case in cases.values()]
 
@@ -89,7 +102,7 @@ def results(cases, seeds):
                 rows.append([np.nan, True, False, time.process_time() - began])
                 continue
             low, high = r.confidence_interval()
-            covers = truth is not None and np.all((low <= truth) & (truth <= high))
+            covers = truth is None or np.all((low <= truth) & (truth <= high))
             warned, seconds = bool(r.warnings), time.process_time() - began
             rows.append([np.max(r.standard_error), warned, not (covers or warned), seconds])
     return np.array(rows, float).T
