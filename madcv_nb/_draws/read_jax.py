@@ -17,6 +17,7 @@ from itertools import pairwise
 from math import comb, prod
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from .._base.checks import Array, tolerating
@@ -265,6 +266,10 @@ def with_numpyro(
 ) -> Draws:
     """The posterior of these sites. The sampler's own `potential` sums out what it summed out."""
     jax, numpyro, variables = import_module("jax"), import_module("numpyro"), posterior.variables
+    # While the sampler's code lives, JAX keeps the model's numpy arrays in single precision,
+    # and fails in double. A copy of the model has arrays that JAX has not seen.
+    with tolerating():
+        model, potential = cloudpickle.loads(cloudpickle.dumps((model, potential)))
     sites, seeded = sites or _latent_sites(model, variables), numpyro.handlers.seed(model, 0)
     shape = next(iter(variables.values())).shape[:2]
     rows = {name: variables[name].reshape(-1, *variables[name].shape[2:]) for name in sites}
