@@ -83,6 +83,21 @@ def test_a_numpy_index_and_a_fit_from_netcdf(check, tmp_path):
         mc.summary(fit, lambda seen: grouped(seen))
 
 
+def test_numpy_data_in_a_closure_and_a_normal_block(check):
+    """The effects' prior is Student's, since their precision is a gamma variable."""
+    centres = np.linspace(0, 1, 16)
+
+    def model():
+        scale = numpyro.sample("precision", dist.Gamma(8, 8)) ** -0.5
+        numpyro.deterministic("u", (1 + scale * numpyro.sample("z", dist.Normal())) * centres)
+        numpyro.sample("effect", dist.Normal(centres, scale))
+
+    table = mc.summary(run(NUTS(model), chains=2), var_names=["precision", "u", "effect"])
+    check(table, {"precision": 1, "u[15]": 1, "effect[15]": 1}, gain=100)
+    row = table.loc["u[15]"]
+    assert abs(row["95%"] - 1 - special.stdtrit(16, 0.95)) < 4.5 * row["mcse_95%"] < 0.02
+
+
 def test_a_potential_with_a_postprocess_fn(check):
     info = initialize_model(jax.random.key(0), grouped, model_args=(SEEN,))
     options = dict(postprocess_fn=info.postprocess_fn, progress_bar=False)
