@@ -207,7 +207,7 @@ UNTUNED = {
 }
 
 
-# These were written after the steps at an edge, and are never tuned on either.
+# These were written after the steps at an edge. Only the passage has changed the method since.
 
 
 def rate_bond(inflow=0.02, pull=0.5, variance=0.16, rate=0.03, term=5.0):

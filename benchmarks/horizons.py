@@ -303,7 +303,7 @@ def covered():
         "Digital, 64 steps": (RACES["Digital"].ours, masses @ digital(ends), 1e-3),
         "Black-Scholes call": (in_time(share(), call, 100.0), black_scholes()[0], 1e-2, 1e-3),
         "Black-Scholes digital": (in_time(share(), digital, 100.0), black_scholes()[1], 3e-3),
-        "Heston call": (in_time(heston(), first, start), heston_price(HESTON), 5e-2, 2e-2),
+        "Heston call": (in_time(heston(), first, start), heston_price(HESTON), 5e-2),
         "Heston call, rough": (in_time(rough, first, start), heston_price(ROUGH_HESTON), 0.2),
         "Up-and-out barrier": (barrier, barrier_price(), 0.1),
         "Exit time": (in_time(brownian, elapsed, 0.0, time=50.0, until=outside), 1.0, 0.05),

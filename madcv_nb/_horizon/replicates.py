@@ -166,7 +166,11 @@ class Replicates:
         def mean(series: int) -> Mean:
             unseen = self._far().unseen(series, j, origin, centres[series], bool(sampler.sobol))
             found = extrapolated(sampler.levels, list(map(level, means[series])))
-            return replace(found, unseen=unseen.over(self.paths))
+            found = replace(found, unseen=unseen.over(self.paths))
+            if self.n == 1 or not sampler.sobol or not sampler.sobol.padded:
+                return found
+            more = (found.noise.standard_error * found.unseen.missed()) ** 0.5
+            return found.with_hidden(found.like_noise(more))
 
         ours = mean(1)
         plain = replace(mean(0), bias=ours.bias) if sampler.martingales else replace(ours)
