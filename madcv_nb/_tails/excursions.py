@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['HOME', 'AWAY', 'STAYED_OUT', 'TRAP_CHANCE', 'TRAP_STEPS', 'TRAP_SCORE', 'SEEN_DRAWS', 'FREE_STEPS', 'KEPT_NUMBERS',
-           'ROWS_PER_TIME', 'PATHS', 'PATH_TIMES', 'DEPTH', 'FAR_ROWS', 'split_excursions']
+           'ROWS_PER_TIME', 'PATHS', 'PATH_TIMES', 'DEPTH', 'FINER', 'FAR_ROWS', 'split_excursions']
 
 # %% ../../nbs/library/tails/excursions.ipynb #119b2beb
 from contextlib import suppress
@@ -62,12 +62,12 @@ def _stayed_out(problem: Problem, heights: Heights, states: Array) -> Any:
 
 def _differs(follow: Follower, states: Array, sample: Sample) -> Any:
     """For each component, whether f has another mean on paths that go on from these states."""
-    problem, length = follow.problem, ceil(TRAP_STEPS * follow.tau)
+    problem, length = follow.problem, follow.finer * ceil(TRAP_STEPS * follow.tau)
     chains = min(8, max(1, ROUND_NUMBERS // (length * (states.shape[1] + problem.f.size))))
     follow.fill(noise := np.empty((length * chains, len(problem.transition.laws))))
     there = side_by_side(problem, np.resize(states, (chains, states.shape[1])), noise)[0]["f_end"]
     centre, scale = moments(block["f_start"] for block in sample.head())
-    error = scale * np.sqrt(follow.tau * (1 / len(there) + 1 / sample.size))
+    error = scale * np.sqrt(follow.tau * (follow.finer / len(there) + 1 / sample.size))
     return np.abs(there.mean(axis=0) - centre) > TRAP_SCORE * error + 1e-9 * np.abs(centre)
 
 # %% ../../nbs/library/tails/excursions.ipynb #4c6c1131
@@ -108,6 +108,7 @@ def _effort(problem: Problem, sample: Sample, planned: float) -> tuple[int, floa
 
 # %% ../../nbs/library/tails/excursions.ipynb #7f1b6f4d
 DEPTH = 0.1  # splitting goes on until a run would expect so few of its excursions
+FINER = 3  # steps in the place of one of Heun's, which cuts its error in the tails about ninefold
 FAR_ROWS = 4096  # that a fit takes in, besides the training run
 
 
@@ -119,13 +120,17 @@ def split_excursions(
     (size, steps, stride), parts = _effort(problem, sample, planned), list[Excursions]()
     heights = Heights.measure(sample.record).without(wandering)
     tails = Tails(wandering, wandering, heights=heights, reach=2 * heights(sample.record).max())
-    trapped = np.zeros(problem.f.size, bool)
+    trapped, scheme = np.zeros(problem.f.size, bool), transition.offers.scheme
+    finer = FINER if scheme and scheme.training == 1 else 1
+    fine = problem.with_step(transition.chain.step / finer) if finer > 1 else problem
     with suppress(Undefined), np.errstate(all="ignore"):
         for _ in range(2 if size else 0):
             starts, rate, home = _beginnings(problem, sample, heights)
             if not rate:
                 break
-            follow = Follower(problem, heights, home, sample.mixing.slowest, transition.source(rng))
+            follow = Follower(
+                fine, heights, home, sample.mixing.slowest, transition.source(rng), finer
+            )
             if transition.offers.opaque and not parts:
                 with suppress(Undefined):
                     chances = min(SEEN_DRAWS / sample.size, 0.1), DEPTH / planned / PATHS[-1]

@@ -55,10 +55,19 @@ class Undefined(Exception):
     """The chain diverged, or a callback failed, further out than a run is likely to go."""
 
 
-def side_by_side(problem: Problem, starts: Array, noise: Array) -> tuple[Block, Array]:
-    """Steps of several chains, with the chain as the faster index, and the watched values."""
+def side_by_side(
+    problem: Problem, starts: Array, noise: Array, finer: int = 1
+) -> tuple[Block, Array]:
+    """Steps of several chains, with the chain as the faster index, and the watched values.
+
+    Each is made of `finer` of the problem's own, and keeps the noise of the first.
+    """
     try:
         block = Block(problem.transition.follow(starts, noise, "An excursion"), problem.recipes)
+        if finer > 1:
+            kept, rows = {"start": 0, "noise": 0, "end": -1}, np.arange(block.size)
+            rows = rows.reshape(-1, finer, len(starts))
+            block = Block({k: block[k][rows[:, i].ravel()] for k, i in kept.items()}, block.recipes)
         return block, problem.watched(block, "end")
     except Exception as error:
         pass_on_signal(error)
@@ -89,20 +98,22 @@ class Follower:
     home: float  # the height below which an excursion is over
     tau: float
     fill: Callable[[Array], None]
+    finer: int = 1  # of the problem's steps, in each of ours
     spent: int = 0
 
     def __call__(self, starts: Array, first_noise: Array | None = None) -> Paths:
         alive, parts, time, total = np.arange(len(starts)), [], 0, len(starts)
         while len(alive) and time < ESCAPE_TIMES * self.tau:
             length = ceil(min(max(self.tau / 2, time) / 2, ROUND_NUMBERS / starts.size))
-            self.fill(noise := np.empty((length * len(alive), len(self.problem.transition.laws))))
+            rows = self.finer * length * len(alive)
+            self.fill(noise := np.empty((rows, len(self.problem.transition.laws))))
             if first_noise is not None and time == 0:
                 noise[:total] = np.where(np.isnan(first_noise), noise[:total], first_noise)
-            block, values = side_by_side(self.problem, starts, noise)
+            block, values = side_by_side(self.problem, starts, noise, self.finer)
             height = self.heights(values).max(axis=0)
             back = np.logical_or.accumulate(height.reshape(length, -1) <= self.home)
             kept = np.flatnonzero(np.vstack([np.ones(len(alive), bool), ~back[:-1]]))
-            columns = np.tile(alive, length), block["start"], noise, block["end"], height
+            columns = np.tile(alive, length), block["start"], block["noise"], block["end"], height
             parts.append([column[kept] for column in columns])
             starts, alive = block["end"][-len(alive) :][~back[-1]], alive[~back[-1]]
             time, self.spent = time + length, self.spent + block.size
