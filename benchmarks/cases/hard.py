@@ -101,7 +101,7 @@ def nonlinear_cases() -> dict[str, Case]:
     }
 
 
-# Metropolis samplers have the law that we give them, and the queue of Chapter 16 has mean 4.
+# Metropolis samplers have the law that we give them, and the queue of Chapter 15 has mean 4.
 def sampler_cases() -> dict[str, Case]:
     """Chains whose stationary laws are known by construction."""
 

@@ -60,7 +60,7 @@ def sde_cases() -> dict[str, Case]:
     }
 
 
-# These are for the features of Chapter 19, and the last two are beyond any of them. The truth is
+# These are for the features of Chapter 18, and the last two are beyond any of them. The truth is
 # the chain's own mean, or `None` where we know it less well than the library estimates it.
 def _oscillators(x: Array) -> Any:
     return np.array([-0.3, 0, 0.1, 0.4, -0.2]) + np.sin(x - x[:, None]).sum(axis=1) / 5
