@@ -43,6 +43,7 @@ RULES = {  # the problems, and for each threshold the value that turns it off
         "_run.mixing.WANDERING": (20, 1e-12),
     },
     "given": {
+        "_report.diagnostics.MATERIAL_DRIFT": 0,
         "_report.diagnostics.FLOOR_MARGIN": 1,
         "_report.diagnostics.FEWEST_PER_CHAIN": 0,
         "_report.diagnostics.FEWEST_FREEDOM": 0,

@@ -110,14 +110,16 @@ def test_a_bad_function_is_named(result, g):
 @pytest.mark.parametrize("method", ["plain", "poisson"])
 def test_a_variance_does_not_depend_on_the_zero_of_energy(method):
     def capacity(zero):
-        sde = mc.Diffusion(lambda x: -(x**3), 2**0.5)
+        sde = mc.Diffusion(
+            lambda x: -x * abs(x), 2**0.5
+        )  # no fit is exact, so the bars are no rounding
         moments = mc.estimate(
-            sde, lambda x: (x**4 / 4 - zero) ** np.array([1, 2]), 0.0, method=method, rng=0
+            sde, lambda x: (abs(x) ** 3 / 3 - zero) ** np.array([1, 2]), 0.0, method=method, rng=0
         )
         return moments.apply(lambda m: m[1] - m[0] ** 2)
 
     near, far = capacity(0.0), capacity(100.0)
-    assert abs(far.value - 0.25) < 4 * far.standard_error < 8 * near.standard_error
+    assert abs(far.value - 1 / 3) < 4 * far.standard_error < 8 * near.standard_error
 
 
 def test_a_profile_has_one_warning_for_each_cause_and_finite_gains():

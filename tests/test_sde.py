@@ -105,7 +105,7 @@ def test_a_tolerance_below_rounding_is_given_up_at_once():
 
 def test_fit_and_simulate_take_no_step():
     cv = pickle.loads(pickle.dumps(mc.fit(*WELL[:3], rng=0)))
-    tol = half_width(cv.estimate(1.0, rng=2)) / 2  # what this fit can reach in a few such runs
+    tol = half_width(cv.estimate(1.0, 3000, rng=2)) / 2  # well above the floor that its tails set
     result = cv.estimate(1.0, tol=tol, rng=1)
     assert agrees(result, WELL.truth) and half_width(result) <= tol < 1e-4
     states = mc.simulate(OU, 3.0, 100_000, rng=0).states
