@@ -65,8 +65,8 @@ def side_by_side(
     try:
         block = Block(problem.transition.follow(starts, noise, "An excursion"), problem.recipes)
         if finer > 1:
-            kept, rows = {"start": 0, "noise": 0, "end": -1}, np.arange(block.size)
-            rows = rows.reshape(-1, finer, len(starts))
+            kept = {"start": 0, "noise": 0, "end": -1}
+            rows = np.arange(block.size).reshape(-1, finer, len(starts))
             block = Block({k: block[k][rows[:, i].ravel()] for k, i in kept.items()}, block.recipes)
         return block, problem.watched(block, "end")
     except Exception as error:
