@@ -367,7 +367,7 @@ def race(name, case, steps=2_000_000, replicates=16):
     off = np.max(abs(result.value - case.truth) / result.standard_error)
     their = np.max(abs(np.mean(values, axis=0) / case.truth - 1))
     print(
-        f"| {name} | {np.min(case.tol):.0e} | {ours:.1f} | {asked:.1g} | {asked / ours:.1g} "
+        f"| {name} | {np.min(case.tol):.0e} | {ours:.1f} | {asked:.2g} | {asked / ours:.2g} "
         f"| {off:.1f} | {their:.1%} |",
         flush=True,
     )
