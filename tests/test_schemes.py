@@ -5,10 +5,14 @@ import pytest
 from scipy import integrate, special, stats
 
 import madcv_nb as mc
+from madcv_nb._api.estimate import prepare
 from madcv_nb._chains.base import bind, tuned, with_step
 from madcv_nb._chains.schemes import edge_step
 from madcv_nb._chains.stepless import slides_of, with_slides
+from madcv_nb._fit.options import Options
 from madcv_nb._run.walker import Walker
+from madcv_nb._tails.excursions import FINER
+from madcv_nb._tails.splitting import side_by_side
 
 pytestmark = pytest.mark.filterwarnings("error")
 KEY = np.ones(1, np.uint64)
@@ -233,3 +237,18 @@ def test_levels_that_share_their_noise_show_the_bias_of_a_plain_average():
     result = mc.estimate(mc.Diffusion(np.negative), np.square, 0.0, method="plain", rng=0)
     time = 400_000 * result.choices["steps"][0]  # the variance is 1/2 over the time, at one level
     assert agrees(result, 0.5) and result.standard_error < 1.25 * (0.5 / time) ** 0.5
+
+
+def test_excursions_reach_the_sdes_tail_where_heuns_own_is_too_thin():
+    rng, x = np.random.default_rng(0), np.linspace(-4, 4, 80_001)
+    truth = np.average(abs(x) > 2, weights=np.exp(x * x - x**4 / 2))
+    problem = prepare(mc.Diffusion(lambda x: x - x**3), lambda x: abs(x) > 2, 1.0, Options(), rng)
+
+    def share(finer):
+        noise = rng.standard_normal((finer * 1000 * 2000, 1))
+        block, _ = side_by_side(problem.with_step(0.1 / finer), np.ones((2000, 1)), noise, finer)
+        return block["f_end"].reshape(1000, -1)[100:].mean(axis=0) / truth
+
+    own, split = share(1), share(FINER)
+    assert own.mean() + 4 * stats.sem(own) < 0.5
+    assert abs(split.mean() - 1) < (1 - own.mean()) / FINER**2 + 4 * stats.sem(split)
