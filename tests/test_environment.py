@@ -17,7 +17,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import madcv_nb as mc
-from madcv_nb._base import threads
+from madcv_nb._base import seeds
 from madcv_nb._base.seeds import chain_keys
 from madcv_nb._compile.philox import Stream
 from madcv_nb._features.laws import describe_law
@@ -122,7 +122,7 @@ print(result.value, mc.__file__)
 def overlap(setting):
     """Two fits in two threads, of which the first to begin is the first to end."""
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
-        fits = {first: threads.one_thread(), second: threads.one_thread()}
+        fits = {first: seeds.one_thread(), second: seeds.one_thread()}
         for thread, fit in fits.items():
             thread.submit(fit.__enter__).result()
         for thread, fit in fits.items():
@@ -144,7 +144,7 @@ def test_overlapping_fits_restore_blas():
         if not (before := elsewhere(setting)):
             pytest.skip("this BLAS cannot be controlled")
         assert overlap(setting) == [before, before]
-        with threadpool_limits(1, "openmp"), threads.one_thread():
+        with threadpool_limits(1, "openmp"), seeds.one_thread():
             assert setting() == {1}
         assert elsewhere(setting) == before
     finally:
@@ -162,7 +162,7 @@ def test_overlapping_fits_restore_a_blas_with_a_setting_for_each_thread(monkeypa
             self.count = getattr(self, "before", self.count)
 
     blas = Blas()
-    monkeypatch.setattr(threads, "_limit", lambda: blas)
+    monkeypatch.setattr(seeds, "_limit", lambda: blas)
     assert overlap(lambda: {blas.count}) == [{8}, {8}]
 
 

@@ -14,7 +14,8 @@ import madcv_nb as mc
 from madcv_nb._chains.base import bind
 from madcv_nb._chains.outcomes import with_outcomes
 from madcv_nb._compile.face import Graph, assemble
-from madcv_nb._controls.jumps import FiniteSum, JumpGenerator
+from madcv_nb._controls.generator import JumpGenerator
+from madcv_nb._controls.poisson import FiniteSum
 from madcv_nb._features.family import Monomials
 from madcv_nb._features.polynomials import Variables
 from madcv_nb._run.walker import Walker

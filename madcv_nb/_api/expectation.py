@@ -24,8 +24,7 @@ from madcv_nb._base.checks import (
     tolerances,
 )
 from .._base.limits import check_memory
-from .._base.seeds import Seed, streams
-from .._base.threads import one_thread
+from .._base.seeds import Seed, one_thread, streams
 from .._chains.adapters import at_time_zero
 from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clock, with_step
 from .._compile.face import warn_if_slow

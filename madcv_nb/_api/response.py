@@ -17,7 +17,7 @@ from .._chains.transition import Scheme
 from .._fit.options import Options
 from .._fit.pilot import run_pilot
 from .._report.results import Estimate
-from .._response.green_kubo import GreenKubo
+from .._response.lagged import GreenKubo
 from .._response.nearby import ByDifferences
 from .._response.parameter import Parameter, explored
 from .._response.score import ByScore, has_score

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Array, finite, tolerating
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.transition import Block
 from .._draws.block import Model
 from .._draws.jackknife import RESOLUTION, regressions

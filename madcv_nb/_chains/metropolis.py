@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Array, DivergenceError, brief, positive
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .base import MarkovChain, check_preconditioner, read_only, with_root
 from .shifts import as_density, shift_weights
 from .transition import Block, Offers, Score, Transition, diverged, times

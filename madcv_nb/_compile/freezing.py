@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numba
 import numpy as np
-from numba.core import cgutils, compiler, cpu
+from numba.core import cgutils, cpu
 from numba.extending import intrinsic, overload
 
 from madcv_nb._compile.captures import (
@@ -25,8 +25,7 @@ from madcv_nb._compile.captures import (
     package_of,
     structure,
 )
-from .semantics import as_python
-from .special import for_numba, with_idioms
+from .semantics import FaithfulCompiler, for_numba
 
 # %% ../../nbs/library/compile/freezing.ipynb #20ef9c5f
 class Layout(NamedTuple):
@@ -89,13 +88,13 @@ class _Context(cpu.CPUContext):  # type: ignore[misc]
         )
 
 
-class Compiler(compiler.Compiler):  # type: ignore[misc]
-    """numba's compiler, taught to read slots and numpy's idioms, and to keep to Python's rules."""
+class Compiler(FaithfulCompiler):
+    """A compiler that reads slots."""
 
     def define_pipelines(self) -> Any:
         self.state.targetctx = self.state.targetctx.subtarget()  # a copy, for this function alone
         self.state.targetctx.__class__ = _Context
-        return as_python(with_idioms(super().define_pipelines()))
+        return super().define_pipelines()
 
 # %% ../../nbs/library/compile/freezing.ipynb #f1a653ab
 SMALL_BYTES = 2**24  # an array up to this size is quick to copy, and its copy is not missed

@@ -17,8 +17,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from .elementary import FOR_FEATURES
-from .operations import LOGIC, OPERATIONS, OURS
+from .operations import FOR_FEATURES, LOGIC, OPERATIONS, OURS
 from .tape import LEAVES, ROW_LANES, Node, Tape
 from madcv_nb._compile.vectors import (
     FLOAT,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .elementary import COSINE, SINE, economised, plain_log, polynomial
 from .kernels import kernel
+from .operations import COSINE, SINE, economised, plain_log, polynomial
 from .sweeps import places
 from .tape import aligned
 from .vectors import WHOLE, Lanes, copier, emitted, loop, offset

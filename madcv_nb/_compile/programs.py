@@ -18,8 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 from .._base.checks import Array
-from .elementary import FOR_FEATURES
 from .kernels import kernel
+from .operations import FOR_FEATURES
 from .sweeps import places, sweep
 from .tape import Tape, aligned
 from .vectors import WHOLE, Lanes, Vector, copier, loop, offset

@@ -18,7 +18,7 @@ from scipy import special
 
 from .captures import IMMUTABLE, Copier, Node, Snapshot, package_of
 from .rows import FEWEST_ROWS, Data, Rows, dot, each, over_rows
-from .special import logsumexp, softmax
+from .semantics import logsumexp, softmax
 from .tables import bincount, from_sequence, interp, searchsorted, teach_arrays
 from .tape import MAX_PATHS, Tape, Untraceable
 from madcv_nb._compile.tracing import (

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._base.checks import pass_on_signal
 from .operations import LOGIC, OPERATIONS, SMOOTH, TESTS
-from .special import c_function
+from .semantics import c_function
 from .tape import LONGEST, MAX_PATHS, MAX_VISITS, Explorer, Tape, Untraceable
 
 # %% ../../nbs/library/compile/tracing.ipynb #cb9ef90c

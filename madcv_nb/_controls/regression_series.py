@@ -14,9 +14,8 @@ from .._base.checks import Array
 from .._base.limits import check_memory
 from .._chains.transition import Block, Transition
 from .._compile.face import Graph, Program, assemble
+from .coefficients import Order, Quadrature, increment
 from .predictors import fit_predictors
-from .quadrature import Quadrature
-from .regression import Order, increment
 from .._features.polynomials import Term, Variables, horner
 from .._run.problem import Problem
 from .._run.sample import PIECE, Sample

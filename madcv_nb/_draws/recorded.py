@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .._base.limits import check_size
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._fit.costs import Costs, Design, count_columns
 from .._fit.default import best_control
 from .._fit.measure import outcome_of

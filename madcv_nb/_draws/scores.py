@@ -16,15 +16,15 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.shifts import Density, shift_weights
 from .._chains.transition import Block, Offers, Score
 from .._compile.face import Graph, Program, Value
 from .._controls.breaks import choose_shifts
+from .._controls.generator import Stein
 from .._controls.identities import identity_holds, is_gradient, whitened, whitening
 from .._controls.operator import Operator
 from .._controls.ratios import DensityRatios
-from .._controls.stein import Stein
 from madcv_nb._draws.jackknife import (
     RESOLUTION,
     Fits,

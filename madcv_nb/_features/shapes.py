@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .atoms import Direction, Knot
 from .family import Features
 from .landscape import Landscape
-from .local import LocalFeatures, LocalTerm
+from .local import Direction, Knot, LocalFeatures, LocalTerm
 from .polynomials import Term, monomials
 
 # %% ../../nbs/library/features/shapes.ipynb #06acc2c8

@@ -12,11 +12,10 @@ from functools import partial
 import numpy as np
 
 from .._base.checks import Array
-from .atoms import Direction, Knot
 from .breaks import find_breaks, find_direction
 from .family import Features
 from .landscape import MOST_COMPONENTS, MOST_RIDGE_AXES, Break, Landscape, Probe
-from .local import LocalFeatures, LocalTerm, Logarithm, Target
+from .local import Direction, Knot, LocalFeatures, LocalTerm, Logarithm, Target
 from .shapes import along, knots, low_powers, outward, up_to
 
 # %% ../../nbs/library/features/sigmoids.ipynb #3223eb46

@@ -15,11 +15,10 @@ import numpy as np
 
 from .._base.checks import Array, tolerating
 from .._base.limits import MAX_TERMS
-from .atoms import Wave
 from .breaks import find_period
 from .family import Features
 from .landscape import MOST_COMPONENTS, Landscape, Probe
-from .local import LocalFeatures, LocalTerm
+from .local import LocalFeatures, LocalTerm, Wave
 from .polynomials import monomials
 from .shapes import knots, low_powers, up_to
 from .sigmoids import COMPANIONS, KNOTS, Sigmoids

@@ -7,13 +7,17 @@ __all__ = ['FAMILIES', 'OPERATORS', 'designs_for', 'without_objections']
 from collections.abc import Sequence
 
 from .._chains.transition import Offers
-from .._controls.generator import Generator, LeastSquaresGenerator
-from .._controls.jumps import FiniteSum, JumpGenerator
+from madcv_nb._controls.generator import (
+    Generator,
+    JumpGenerator,
+    LeastSquaresGenerator,
+    LeastSquaresStein,
+    Stein,
+)
 from .._controls.martingale import Barker, Martingale
 from .._controls.operator import Operator
-from .._controls.poisson import Mirror, Poisson
+from .._controls.poisson import FiniteSum, Mirror, Poisson
 from .._controls.ratios import DensityRatios
-from .._controls.stein import LeastSquaresStein, Stein
 from .._features.family import Features, Monomials
 from .._features.landscape import Landscape
 from .._features.neighbours import Neighbours

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import count, optional_count, positive
-from .._controls.regression import Order
+from .._controls.coefficients import Order
 from .._features.laws import MAX_ORDER
 
 # %% ../../nbs/library/fit/options.ipynb #9f10b0e9

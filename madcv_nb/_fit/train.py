@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import Array
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.base import MarkovChain, time_step, with_retries
 from .._chains.transition import Block
 from .default import PoissonMethod
