@@ -31,14 +31,13 @@ def demonstrate(seed: int) -> str:
     chain, x0, functions = models.ring()
     n, chains, rows, start_up = 100_000, 4, [], 0.0
     paper = {"method": "regression", "degree": 2, "order": 2, "lags": 20, "training": 10_000}
-    methods: dict[str, dict[str, Any]]
-    methods = {
-        "plain average": {"method": "plain"},
-        "the paper's method": paper,
-        "the Poisson fit": {},
-    }
-    runs = [(name, chain, options) for name, options in methods.items()]
-    for name, which, options in [*runs, ("the SDE itself", with_step(chain, None), {})]:
+    runs: list[tuple[str, Any, dict[str, Any]]] = [
+        ("plain average", chain, {"method": "plain"}),
+        ("the paper's method", chain, paper),
+        ("the Poisson fit", chain, {}),
+        ("the SDE itself", with_step(chain, None), {}),
+    ]
+    for name, which, options in runs:
         seconds = []
         for _ in range(2):
             began = time.perf_counter()

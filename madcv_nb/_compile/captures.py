@@ -82,7 +82,7 @@ def _as_array(value: Any) -> Any:
             return array if array.dtype.kind in "biuf" and array.dtype.isnative else None
     return None
 
-# %% ../../nbs/library/compile/captures.ipynb #5d853399
+
 def _kind(value: Any) -> str:
     """The kind of a value that is not data."""
     if _is_users(value):
@@ -129,7 +129,7 @@ def _mark(kind: str, value: Any) -> Any:
         return numba.typeof(value), id(value)
     return type(value)  # numba cannot compile it in, so which one it is does not matter
 
-# %% ../../nbs/library/compile/captures.ipynb #045ffde4
+
 class Node:
     """One value that a callback can read, and the values that it leads to."""
 

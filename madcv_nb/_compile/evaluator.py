@@ -70,9 +70,12 @@ def _refuse_draws(name: str, fault: str = "draws random numbers") -> NoReturn:
         "come from the chain's own noise: see Chain(update, noise)"
     )
 
-# %% ../../nbs/library/compile/evaluator.ipynb #218859c0
+
 class _InPython:
     """A user's function, called in Python on inputs like `inputs`."""
+
+    shape: tuple[int, ...]  # of the first result
+    size: int
 
     def __init__(self, name: str, function: Any, inputs: Sequence[Array], args: Sequence[Any]):
         if not callable(function):
@@ -100,11 +103,6 @@ class _InPython:
         if before and pickle.dumps(self.generators) != before:
             _refuse_draws(self.name)
         return value
-
-# %% ../../nbs/library/compile/evaluator.ipynb #0b5aec0c
-class _Flat(_InPython):
-    shape: tuple[int, ...]  # of the first result
-    size: int
 
     def __call__(self, x: Array, y: Array, out: Array) -> None:
         """Evaluate in Python, with the compiled version's conventions."""
@@ -166,11 +164,11 @@ def _accepts_integers(callback: _InPython) -> bool:
         return True
     return False
 
-# %% ../../nbs/library/compile/evaluator.ipynb #fcaec867
+# %% ../../nbs/library/compile/evaluator.ipynb #4f37f206
 NEAR = 1e-3  # relative to the start: close enough to be in the function's domain
 
 
-class _Checked(_Flat):
+class _Checked(_InPython):
     """A user's function, tried at `inputs` and close by, and a snapshot of what it reads."""
 
     def _check(self, shapes: Sequence[tuple[int, ...]] | None) -> None:
@@ -327,7 +325,6 @@ class Evaluator(_Checked):
 
     `shapes` lists the shapes of result that are allowed; None allows any. `mode` ends up as
     "traced", "numba" or "python", and `pace` is how many calls take a tenth of a second.
-    `branch_free` says that the function was traced, and has no branch, jump or kink.
     """
 
     def __init__(
@@ -339,7 +336,7 @@ class Evaluator(_Checked):
         shapes: Sequence[tuple[int, ...]] | None = None,
     ) -> None:
         super().__init__(name, function, inputs, args)
-        self.mode, self.handle, self.pace, self.branch_free = "python", (0, 0), PYTHON_PACE, False
+        self.mode, self.handle, self.pace = "python", (0, 0), PYTHON_PACE
         self.tape: Tape | None = None
         self._version, self._seen, self._due, self._checks = Version(None, None), 0, 0.0, 0
         with self._turn:
@@ -352,10 +349,14 @@ class Evaluator(_Checked):
                 handle = version.code.address, version.env.ctypes.data
                 if pace := _pace(handle, _trials(self, bool(tape and not tape.branch_free))):
                     self.mode, self.handle, self.pace = "traced" if tape else "numba", handle, pace
-                    self.branch_free, self._version = bool(tape and tape.branch_free), version
-                    self.tape = tape
+                    self.tape, self._version = tape, version
                     break
                 self.obstacle = "numba's values differ from Python's"
+
+    @property
+    def branch_free(self) -> bool:
+        """Whether the function was traced, and has no branch, jump or kink."""
+        return bool(self.tape and self.tape.branch_free)
 
     def confirm(self, *inputs: Array) -> bool:
         """Whether compiled results at these rows of states, and of noise, may be kept.
@@ -369,12 +370,7 @@ class Evaluator(_Checked):
             rows = _telling_rows(inputs, trials, self._checks)
             xs, ys = (np.ascontiguousarray(array[rows]) for array in (inputs[0], inputs[-1]))
             if _is_wrong(self, self.handle, xs, ys):
-                self.mode, self.tape, self.pace, self.branch_free = (
-                    "python",
-                    None,
-                    PYTHON_PACE,
-                    False,
-                )
+                self.mode, self.tape, self.pace = "python", None, PYTHON_PACE
                 self.obstacle = "compiled, it differed from Python at a state that the run reached"
                 warn_if_slow([self])
         return self.mode != "python"

@@ -46,10 +46,8 @@ class Layout(NamedTuple):
         data = builder.inttoptr(address, context.get_data_type(element).as_pointer())
         if not self.shape:
             return context.unpack_value(builder, element, data)
-        array, whole = (
-            context.make_array(self.kind)(context, builder),
-            partial(context.get_constant, numba.intp),
-        )
+        array = context.make_array(self.kind)(context, builder)
+        whole = partial(context.get_constant, numba.intp)
         shape, strides = list(map(whole, self.shape)), list(map(whole, self.strides))
         itemsize = whole(context.get_abi_sizeof(data.type.pointee))
         context.populate_array(
@@ -83,9 +81,8 @@ class _Context(cpu.CPUContext):  # type: ignore[misc]
             return super().get_constant_generic(builder, kind, value)
         entry = self.get_constant(numba.intp, value.entry)
         address = builder.load(builder.inttoptr(entry, cgutils.intp_t.as_pointer()))
-        return self.cast(
-            builder, value.layout.read(self, builder, address), value.layout.kind, kind
-        )
+        found = value.layout.read(self, builder, address)
+        return self.cast(builder, found, value.layout.kind, kind)
 
 
 class Compiler(FaithfulCompiler):

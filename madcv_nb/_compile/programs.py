@@ -44,9 +44,9 @@ class Row:
     def __mul__(self, other: "Value") -> "Value":
         if isinstance(other, Row):
             return self.graph.row(other, self, 0.0)
-        return (
-            0.0 if other == 0 else self if other == 1 else self.graph.row(float(other), self, 0.0)
-        )
+        if other == 0:
+            return 0.0
+        return self if other == 1 else self.graph.row(float(other), self, 0.0)
 
     def __add__(self, other: "Value") -> "Row":
         if isinstance(other, Row) and other._is_product():
@@ -125,9 +125,10 @@ def _place(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, work: Any, row: Any) -> Any:
-    return _lanes(work, row), lambda c, builder, *rest: builder.load(
-        _place(c, builder, *rest), align=8
-    )
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_place(context, builder, signature, args), align=8)
+
+    return _lanes(work, row), generate
 
 
 @intrinsic
@@ -184,16 +185,7 @@ def apply_function(which: int, x: Any) -> Any:
 _copy = copier(LANES)
 # A multiply-add is named for its a, b and c: a Float, a Row of `work`, or the Last result.
 FRL, FRF, RLR, RLF, RRL, FRR, RRR, RRF, APPLY, LOAD, STORE, FILL = range(12)
-_FORMS = {
-    "FRL": FRL,
-    "FRF": FRF,
-    "RLR": RLR,
-    "RLF": RLF,
-    "RRL": RRL,
-    "FRR": FRR,
-    "RRR": RRR,
-    "RRF": RRF,
-}
+_FORMS = "FRL", "FRF", "RLR", "RLF", "RRL", "FRR", "RRR", "RRF"
 
 
 @kernel
@@ -275,10 +267,13 @@ class CompiledProgram(Program):
             int(loads[loads[:, 2] == k, 3].max(initial=-1)) + 1 for k in range(len(self.names))
         ]
         tape.inputs, tape.outputs = sum(widths), [0] * self.outputs
-        forms, nodes, last = {kind: form for form, kind in _FORMS.items()}, dict[int, int](), 0
-        for (kind, to, a, b, c), (x, y) in zip(
-            self.code.tolist(), self.floats.tolist(), strict=True
-        ):
+        nodes, last = dict[int, int](), 0
+
+        def operand(letter: str, row: int, number: float) -> int:
+            return nodes[row] if letter == "R" else last if letter == "L" else tape.constant(number)
+
+        for i, (kind, to, a, b, c) in enumerate(self.code.tolist()):
+            x, y = self.floats[i].tolist()
             if kind == LOAD:
                 nodes[to] = tape.node("input", sum(widths[:a]) + b)
             elif kind in (STORE, FILL):
@@ -286,14 +281,7 @@ class CompiledProgram(Program):
             elif kind == APPLY:
                 nodes[to] = last = tape.node(f"feature.{FUNCTIONS[int(x)]}", nodes[b])
             else:
-                operands = [
-                    nodes[row]
-                    if letter == "R"
-                    else last
-                    if letter == "L"
-                    else tape.constant(number)
-                    for letter, row, number in zip(forms[kind], (a, b, c), (x, 0.0, y), strict=True)
-                ]
+                operands = map(operand, _FORMS[kind], (a, b, c), (x, 0.0, y))
                 nodes[to] = last = tape.node("fused", *operands)
         return from_tape(tape), widths
 
@@ -333,7 +321,7 @@ def _forms(rows: Sequence[Row]) -> Iterator[tuple[int, list[Any]]]:
         for at in (2, 1):
             if operands[at] is last and (quicker := f"{form[:at]}L{form[at + 1 :]}") in _FORMS:
                 form, operands[at] = quicker, None
-        yield _FORMS[form], operands
+        yield _FORMS.index(form), operands
         last = row
 
 # %% ../../nbs/library/compile/programs.ipynb #7744e5c1

@@ -168,7 +168,7 @@ def _call(function: Any, *args: Any, **options: Any) -> Any:
         floats = [np.asarray(a, float) if isinstance(a, Symbols) else a for a in args]
         return function(*floats, **options)
 
-# %% ../../nbs/library/compile/stand_ins.ipynb #51d43658
+# %% ../../nbs/library/compile/stand_ins.ipynb #cbe5c427
 def _where(condition: Any, *choices: Any) -> Any:
     if len(choices) == 2 and _holds_symbols([condition, *choices]):
         return each(select, condition, *choices)
@@ -188,18 +188,20 @@ def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = N
     return _where(np.isnan(x), nan, x)
 
 
+def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
+    return searchsorted(bins, x, "left" if right else "right")
+
+
 def _if_symbols(ours: Any, theirs: Any, *args: Any, **options: Any) -> Any:
     if not _holds_symbols([*args, *options.values()]):
         return _call(theirs, *args, **options)
     return ours(*(_convert(np.asarray, a) if isinstance(a, list) else a for a in args), **options)
 
-# %% ../../nbs/library/compile/stand_ins.ipynb #cbe5c427
+# %% ../../nbs/library/compile/stand_ins.ipynb #0b966c62
 _OURS: dict[Any, Any] = {np.nan_to_num: _nan_to_num, np.round: lambda x: np.rint(x)}
 _OURS |= {special.logsumexp: logsumexp, special.softmax: softmax}
 _OURS |= {np.interp: interp, np.searchsorted: searchsorted, np.bincount: bincount}
-_OURS[np.digitize] = lambda x, bins, right=False: searchsorted(
-    bins, x, "left" if right else "right"
-)
+_OURS |= {np.digitize: _digitize}
 _NUMPY: dict[Any, Any] = {np.where: _where, np.select: _select, np.empty: partial(_blank, np.zeros)}
 _NUMPY |= {theirs: partial(_if_symbols, ours, theirs) for theirs, ours in _OURS.items()}
 _NUMPY |= {make: partial(_convert, make) for make in (np.array, np.asarray, np.asanyarray)}
@@ -251,20 +253,20 @@ def _sealed(data: Any) -> Any:
     return _List(map(_sealed, data)) if isinstance(data, list) else data
 
 # %% ../../nbs/library/compile/stand_ins.ipynb #c23faac0
-class _Symbolic(Copier):
+class Symbolic(Copier):
     """Copies a callback with stand-ins for its libraries, and with its data sealed."""
 
-    exposed = False
+    def __init__(self) -> None:
+        super().__init__()
+        self.exposed, self.instances = False, dict[Node, Any]()
 
     def data(self, node: Node) -> Any:
         return _sealed(node.value)
 
     def fixed(self, node: Node) -> Any:
         value, twin = node.value, stand_in(node.value)
-        harmless = (
-            isinstance(value, IMMUTABLE | np.ufunc) or value is numba or value is numba.prange
-        )
-        self.exposed |= twin is value and not harmless
+        harmless = isinstance(value, IMMUTABLE | np.ufunc) or value is numba
+        self.exposed |= twin is value and not (harmless or value is numba.prange)
         return twin
 
     library = jitted = fixed
@@ -285,14 +287,6 @@ class _Symbolic(Copier):
     def mapping(self, node: Node) -> Any:
         return _Dict(self.each(node, "item")) if type(node.value) is dict else self.fixed(node)
 
-# %% ../../nbs/library/compile/stand_ins.ipynb #9663b4df
-class Symbolic(_Symbolic):
-    """The same, for a user's own objects and modules too."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.instances: dict[Node, Any] = {}
-
     def instance(self, node: Node) -> Any:
         if node not in self.instances:
             value = self.instances[node] = node.value
@@ -310,9 +304,8 @@ class Symbolic(_Symbolic):
 
     def method(self, node: Node) -> Any:
         inner = node.under("inner")
-        owner = (
-            self.instance(inner["self"]) if inner["self"].kind == "record" else self(inner["self"])
-        )
+        copy = self.instance if inner["self"].kind == "record" else self
+        owner = copy(inner["self"])
         return types.MethodType(self(inner["function"]), owner)
 
     def record(self, node: Node) -> Any:

@@ -67,14 +67,12 @@ def _sweep(
             doubts = call_lanes((code, own, 8 * first, np.int64(env.ctypes.data), count))
         else:
             for j in range(inputs):
-                _copy(
-                    (columns[0, j] + first * columns[2, j], columns[2, j], columns[1, j], 8, count)
-                )
+                at = columns[0, j] + first * columns[2, j]
+                _copy((at, columns[2, j], columns[1, j], 8, count))
             doubts = call_lanes((code, copies, 0, np.int64(env.ctypes.data), count))
             for j in range(inputs, k):
-                _copy(
-                    (columns[1, j], 8, columns[0, j] + first * columns[2, j], columns[2, j], count)
-                )
+                at = columns[0, j] + first * columns[2, j]
+                _copy((columns[1, j], 8, at, columns[2, j], count))
         for lane in range(count if doubts else 0):
             if doubts >> lane & 1:
                 return first + lane

@@ -111,9 +111,11 @@ def _read(tape: Explorer, array: Any, parts: tuple[Any, ...]) -> Any:
         move = move if stride == 1 else move * float(stride)
         start = move + table.start if table.moves else move
         table = replace(table, start=start, moves=(*table.moves, line - line[0]))
-    entry = (
-        (lambda at: Truth(tape, table.read(at))) if is_boolean(array) else partial(_Entry, table)
-    )
+    truths = is_boolean(array)
+
+    def entry(place: int) -> Symbol:
+        return Truth(tape, table.read(place)) if truths else _Entry(table, place)
+
     if isinstance(found := elementwise(entry, places[tuple(fixed)]), np.ndarray):
         found.flags.writeable = False  # in numpy it may be a view, and here it is a copy
     return found
@@ -221,11 +223,10 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     tape = tape_of([x, xp, fp, left, right])
     assert tape
     xp, fp = _sorted(tape, xp), np.asarray(fp)
-    fp = (
-        fp.view(Symbols)
-        if fp.dtype == object
-        else fp.astype(float, casting="same_kind", copy=False).view(Data)
-    )
+    if fp.dtype == object:
+        fp = fp.view(Symbols)
+    else:
+        fp = fp.astype(float, casting="same_kind", copy=False).view(Data)
     if not (fp.shape == xp.shape and len(xp) > 1):
         tape.stop()
 

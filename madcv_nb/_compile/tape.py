@@ -71,9 +71,8 @@ class Tape:
         """The node for a column of data, or for a table, of which we keep a padded copy."""
         padded = aligned(-(-len(values) // ROW_LANES) * ROW_LANES)
         padded[: len(values)], padded[len(values) :] = values, values[-1]
-        return self._data(
-            hashlib.blake2b(padded.data).digest(), padded, 0 if table else len(values)
-        )
+        digest = hashlib.blake2b(padded.data).digest()
+        return self._data(digest, padded, 0 if table else len(values))
 
     def _data(self, digest: bytes, padded: Array, rows: int) -> int:
         self.data.setdefault(digest, padded)

@@ -148,10 +148,9 @@ def _power(base: Any, exponent: Any) -> Any:
         return None
     base = Symbol(base.tape, base.node, base.whole)
     if exponent < 0:
-        inverse = np.reciprocal  # first, if it can be, so that several powers share one division
-        return (
-            inverse(_power(base, -exponent)) if exponent % 1 else _power(inverse(base), -exponent)
-        )
+        if exponent % 1:
+            return np.reciprocal(_power(base, -exponent))
+        return _power(np.reciprocal(base), -exponent)  # so that several powers share one division
     if exponent % 1:
         base.tape.suspect(record(base.tape, "isinf", base))
         return np.sqrt(base) * _power(base, exponent // 1) if exponent > 1 else np.sqrt(base)
@@ -194,7 +193,7 @@ def operate(ufunc: np.ufunc, *operands: Any) -> Any:
     grows = name in ("multiply", "square", "power") and Truth not in map(type, operands)
     return _exact(Symbol(tape, result, True)) if whole and grows else Symbol(tape, result, whole)
 
-# %% ../../nbs/library/compile/tracing.ipynb #965146aa
+# %% ../../nbs/library/compile/tracing.ipynb #9e6c0b0a
 def _teach_operators() -> None:
     binary = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide"}
     binary |= {"pow": "power", "mod": "remainder", "floordiv": "floor_divide"}

@@ -46,9 +46,8 @@ class Lanes:
     def spread(self, scalar: Any) -> Any:
         """One of LLVM's scalars, in every lane."""
         first = self.builder.insert_element(self.constant(0, scalar.type).value, scalar, _ZERO)
-        return Vector(
-            self, self.builder.shuffle_vector(first, first, self.constant(0, _INDEX).value)
-        )
+        zeros = self.constant(0, _INDEX).value
+        return Vector(self, self.builder.shuffle_vector(first, first, zeros))
 
     def numbered(self) -> Any:
         return Vector(self, self.of(WHOLE)(list(range(self.width))))
@@ -70,9 +69,8 @@ def prefetch(builder: Any, address: Any) -> None:
     """Ask for this address to be brought into the cache. It need not be a valid one."""
     operands = [builder.inttoptr(address, ir.IntType(8).as_pointer()), *map(_INDEX, (0, 2, 1))]
     kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
-    builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8"), operands
-    )
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+    builder.call(function, operands)
 
 
 def offset(builder: Any, address: Any, index: Any, stride: Any = 8) -> Any:

@@ -146,7 +146,7 @@ class _Leasable:
         self.table[: len(arrays)] = [array.ctypes.data for array in arrays]
         return lease
 
-# %% ../../nbs/library/compile/wrappers.ipynb #68189640
+
 def from_frozen(
     frozen: FrozenCopy, shapes: Sequence[tuple[int, ...]], sample: Any
 ) -> Version | str:

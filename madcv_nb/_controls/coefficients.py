@@ -23,7 +23,15 @@ from .martingale import noise_product
 from .poisson import covariance, loading
 from .._features.laws import MAX_ORDER, Law
 from .._features.orthonormal import legendre, multi_indices
-from .._features.polynomials import Polynomial, Term, Variables, gradient, horner, smooth
+from madcv_nb._features.polynomials import (
+    Polynomial,
+    Term,
+    Variables,
+    add_to,
+    gradient,
+    horner,
+    smooth,
+)
 
 # %% ../../nbs/library/controls/coefficients.ipynb #efa82145
 Order: TypeAlias = int | tuple[int, ...]
@@ -51,9 +59,7 @@ def hermite_derivatives(
     for j, partial in gradient(smoothed).items():
         for i, move in moves(j).items():
             if (not noise or i >= noise[-1]) and within((*noise, i), order):
-                derivative = derivatives.setdefault(i, {})
-                for term, coefficient in partial.items():
-                    derivative[term] = derivative.get(term, 0.0) + coefficient * move
+                add_to(derivatives.setdefault(i, {}), partial, move)
     for i, derivative in derivatives.items():
         yield (*noise, i), derivative
         yield from hermite_derivatives(derivative, moves, order, (*noise, i))

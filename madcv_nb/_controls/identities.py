@@ -17,7 +17,7 @@ from .._features.polynomials import Variables
 from .._report.diagnostics import FALSE_ALARM, is_far
 from .._report.error_bars import BATCHES, error_bar
 
-# %% ../../nbs/library/controls/identities.ipynb #0c2aa138
+# %% ../../nbs/library/controls/identities.ipynb #b02f1521
 SKEWED_ALARM = FALSE_ALARM / 100  # the terms are skewed, so far tails are likelier than Student's
 
 
@@ -27,9 +27,8 @@ def identity_holds(draws: Array, scores: Array) -> bool:
     edges = np.arange(batches + 1) * len(draws) // batches
     counts, chance = np.diff(edges).astype(float), SKEWED_ALARM / draws.shape[1]
     for terms in (scores, 1 + (draws - draws.mean(axis=0)) * scores):
-        for sums, spread in zip(
-            np.add.reduceat(terms, edges[:-1]).T, terms.std(axis=0), strict=True
-        ):
+        totals = np.add.reduceat(terms, edges[:-1]).T
+        for sums, spread in zip(totals, terms.std(axis=0), strict=True):
             bar = error_bar(sums[None] / counts, counts, spread)
             if is_far(sums.sum() / len(draws), bar, chance=chance):
                 return False
@@ -57,7 +56,7 @@ def whitened(draws: Array, root: Array) -> Array:
     """The u for which the draws are their mean plus R u."""
     return np.ascontiguousarray(np.linalg.solve(root, (draws - draws.mean(axis=0)).T).T)
 
-# %% ../../nbs/library/controls/identities.ipynb #42937b64
+# %% ../../nbs/library/controls/identities.ipynb #7f795441
 CURL_DRAWS, CURL_POINTS = 4000, 64  # to fit on, and at which to take derivatives
 CURL_TERMS, CURL_DEGREE = 500, 5  # a fit of a twentieth of a second
 CURL_MARGIN = 3  # true scores stay below a third of this
@@ -83,7 +82,6 @@ def is_gradient(draws: Array, scores: Array) -> bool:
     jacobian = weights.T @ np.array(changes) / 2e-3
     curl = np.median(np.abs(jacobian - jacobian.swapaxes(0, 1)), axis=2)
     sizes = slopes.std(axis=0)
-    slack = np.outer(
-        CURL_MARGIN * (slopes - design @ weights).std(axis=0) + LEAST_CURL * sizes, sizes
-    )
+    misfit = (slopes - design @ weights).std(axis=0)
+    slack = np.outer(CURL_MARGIN * misfit + LEAST_CURL * sizes, sizes)
     return bool((curl <= slack + slack.T).all())

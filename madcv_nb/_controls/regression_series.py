@@ -136,10 +136,8 @@ class RegressionSeries(Series):
         if isinstance(self.route, ClosedForm):
             return self.program(block)
         late, early = (self.remembered(problem, block[where]) for where in ("end", "start"))
-        f, step = (
-            block["f_end"].T,
-            self.predictors.total(self.increments(problem, block), self.tail),
-        )
+        f = block["f_end"].T
+        step = self.predictors.total(self.increments(problem, block), self.tail)
         return np.ascontiguousarray(np.vstack([f, f - step + (late - early)]))
 
     def opening(self, problem: Problem, block: Block) -> Array:

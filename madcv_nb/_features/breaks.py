@@ -94,9 +94,8 @@ def _near_matches(values: Array) -> Any:
     squares = np.cumsum(np.pad(gaps**2, ((0, 0), (1, 0))), axis=1)
     cross = np.array([np.correlate(column, column[:half]) for column in gaps])
     apart = (squares[:, half:] - squares[:, : half + 1] + squares[:, half, None] - 2 * cross)[:, 1:]
-    worst = (apart / np.maximum.accumulate(np.maximum(apart, 1e-12 * squares[:, -1:]), axis=1)).max(
-        axis=0
-    )
+    furthest = np.maximum.accumulate(np.maximum(apart, 1e-12 * squares[:, -1:]), axis=1)
+    worst = (apart / furthest).max(axis=0)
     lags = 2 + np.flatnonzero(worst[1:-1] <= np.minimum(worst[:-2], worst[2:]).clip(max=NEAR_MATCH))
     return lags[lags > 3]
 

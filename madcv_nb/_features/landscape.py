@@ -34,10 +34,7 @@ class Particles(NamedTuple):
     columns: Any  # of the state, as (particle, position or velocity, axis)
     kinds: Sequence[int]  # the same for particles that are alike
     states: Array  # some from the training run, in order
-    settled: Sequence[bool] = (
-        True,
-        True,
-    )  # whether their distances did, from 0 and from each other
+    settled: Sequence[bool] = True, True  # whether distances did, from 0 and from each other
 
 # %% ../../nbs/library/features/landscape.ipynb #3f06e06c
 @dataclass(frozen=True, eq=False)
@@ -65,11 +62,8 @@ class Landscape:
     @property
     def steady(self) -> list[int]:
         """The variables whose powers may be used."""
-        return [
-            i
-            for i in range(len(self.variables))
-            if i not in self.unbounded and i not in self.angles
-        ]
+        unsteady = self.unbounded.union(self.angles)
+        return [i for i in range(len(self.variables)) if i not in unsteady]
 
     @property
     def matter(self) -> list[int]:
@@ -98,10 +92,8 @@ class Landscape:
         return found
 
 # %% ../../nbs/library/features/landscape.ipynb #58f43640
-MOST_RIDGE_AXES, MOST_COMPONENTS = (
-    32,
-    32,
-)  # variables along one ridge, and components of f to look at
+MOST_RIDGE_AXES = 32  # variables along one ridge
+MOST_COMPONENTS = 32  # of f, to look at
 
 
 class Probe(Protocol):

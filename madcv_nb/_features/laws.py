@@ -183,7 +183,7 @@ def _integrated(law: Any, edges: Array, below: Array) -> Law:
 
     return replace(_in_cells(law, edges, below), quantile=quantile, inverse=between_edges)
 
-# %% ../../nbs/library/features/laws.ipynb #784682b9
+
 def _is_table(law: Any) -> bool:
     """Whether the law was made by rv_discrete(values=...), and perhaps shifted."""
     return type(law.dist) is type(import_module("scipy.stats").rv_discrete(values=([0], [1])))

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._base.limits import MAX_TERMS
@@ -32,11 +31,10 @@ class Neighbours(Features):
         super().__init__(variables)
         self.name = "tied monomials" if landscape.shifts else "sparse monomials"
         self.each, self.work = Monomials(variables), float(len(self.shifts))
-        rows = [i for i, feeding in enumerate(landscape.feeds) for _ in feeding]
-        links = sparse.csr_array(
-            (np.ones(len(rows)), (rows, np.concatenate(landscape.feeds))), (d, d)
-        )
-        distance = csgraph.dijkstra(links.toarray(), directed=False, limit=12)
+        links = np.zeros((d, d))
+        for i, feeding in enumerate(landscape.feeds):
+            links[i, list(feeding)] = 1
+        distance = csgraph.dijkstra(links, directed=False, limit=12)
         self.distance = distance.clip(max=99 if d >= SPARSE_FROM else 1).astype(np.int8)
         self.remoteness = self.distance[list(landscape.reads)].min(axis=0).tolist()
         self._listed = cache(self._list)
@@ -69,12 +67,9 @@ class Neighbours(Features):
         found: list[Term] = [(i,) for i in anchors if self.degree((i,)) <= degree]
         seen = set(found)
         for term in found:  # the list grows as we go
-            room = len(term) < degree and len(found) <= MAX_TERMS
-            for j in (
-                np.flatnonzero(self.distance[term[0]] <= degree - len(term)).tolist()
-                if room
-                else ()
-            ):
+            if len(term) >= degree or len(found) > MAX_TERMS:
+                continue
+            for j in np.flatnonzero(self.distance[term[0]] <= degree - len(term)).tolist():
                 longer = tuple(sorted((*term, j)))
                 if longer not in seen and self.degree(longer) <= degree:
                     found.append(longer)

@@ -21,7 +21,7 @@ from .landscape import MOST_COMPONENTS, Landscape, Probe
 from .local import LocalFeatures, LocalTerm, Wave
 from .polynomials import monomials
 from .shapes import knots, low_powers, up_to
-from .sigmoids import COMPANIONS, KNOTS, Sigmoids
+from .sigmoids import COMPANIONS, KNOTS, at_breaks
 
 # %% ../../nbs/library/features/waves.ipynb #0566d394
 MOST_ANGLES = 32
@@ -66,25 +66,26 @@ def _phases_mix(probe: Probe, known: Landscape) -> bool:
 
 
 def _rotates(probe: Probe, angles: Mapping[int, float]) -> bool:
-    points, noise, turned = (
-        probe.points[probe.some],
-        probe.noise[probe.some],
-        np.zeros(probe.points.shape[1]),
-    )
+    """Whether turning all the angles together changes neither the step nor f."""
+    points, noise = probe.points[probe.some], probe.noise[probe.some]
+    turned = np.zeros(points.shape[1])
     turned[list(angles)] = 1 / np.array(list(angles.values()))
     before, after = (
         np.hstack([probe.step(p, noise), probe.f(p)]) for p in (points, points + turned)
     )
-    return len(angles) > 1 and np.allclose(
-        before, after, rtol=0, atol=1e-5 * np.abs(before).max(axis=0)
-    )
+    allowed = 1e-5 * np.abs(before).max(axis=0)
+    return len(angles) > 1 and np.allclose(before, after, rtol=0, atol=allowed)
 
 # %% ../../nbs/library/features/waves.ipynb #168c8431
 HARMONICS = {1: (2, 4, 6, 9, 12, 16, 20, 26, 32, 40), 2: (2, 3, 4, 6, 8, 10, 12, 14, 16, 18)}
 
 
 def _multiples(angles: int, most: int) -> Iterator[tuple[tuple[int, int], ...]]:
-    """Whole multiples of some angles, whose sizes sum to at most `most`, each up to its sign."""
+    """Whole multiples of some angles, whose sizes sum to at most `most`, each up to its sign.
+
+    >>> list(_multiples(2, 2))
+    [((0, 1),), ((1, 1),), ((0, 2),), ((0, 1), (1, 1)), ((0, 1), (1, -1)), ((1, 2),)]
+    """
     for term in monomials(angles, most):
         sizes = Counter(term)
         for signs in itertools.product((1, -1), repeat=len(sizes) - 1):
@@ -143,6 +144,4 @@ class Waves(LocalFeatures):
             yield from (((*wave, each), ()) for wave in atoms for each in sigmoids)
         for direction, breaks in landscape.ridges.items():
             if breaks and not any(i in landscape.angles for i, _ in direction):
-                yield from (
-                    ((knot,), ()) for knot, _ in Sigmoids(landscape).breaks(direction, degree)
-                )
+                yield from (((knot,), ()) for knot, _ in at_breaks(landscape, direction, degree))

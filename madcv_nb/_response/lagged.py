@@ -60,10 +60,8 @@ class LaggedSeries(Series):
         twin.cut = self.pieces(problem)
         for block in blocks:
             if twin.held is None:
-                twin.held, twin.first = (
-                    np.zeros((self.sources.outputs, 3, block.chains)),
-                    block.first,
-                )
+                twin.held = np.zeros((self.sources.outputs, 3, block.chains))
+                twin.first = block.first
             twin(problem, block)
         return twin
 
@@ -257,10 +255,8 @@ class GreenKubo(Lagged):
     def products(
         self, graph: Graph, problem: Problem, first: Control, left: Sequence[Value], fitted: bool
     ) -> tuple[list[Value], list[Value], list[Value]]:
-        present, now = (
-            1.0 if problem.transition.offers.jumps else 0.5,
-            self.sources(graph, problem, first),
-        )
+        present = 1.0 if problem.transition.offers.jumps else 0.5
+        now = self.sources(graph, problem, first)
         *past, length = (graph.column("past", k) + source * present for k, source in enumerate(now))
         own = [_solution(graph, problem, fit) if fitted else 0.0 for fit in first.fits]
         return (

@@ -41,10 +41,8 @@ class ByDifferences(Derivative):
     def fit(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> Control:
         first, designs, costs = self.first(problem, sample, tails, plan)
         program = assemble(generator_slopes(Graph(), self.parameter, first.fits))
-        twins, designs = (
-            Twins(self.parameter, problem.transition),
-            designs if self.parameter.smooth else [],
-        )
+        twins = Twins(self.parameter, problem.transition)
+        designs = designs if self.parameter.smooth else []
         second = fitted_again(lambda block: joined(program, twins(block)), designs, costs, tails)
         deltas = [FIRST_DELTA * scale for scale in self.parameter.scales]
         fields: dict[str, Any] = vars(first) | {"dearer": 6.0 * len(deltas)}

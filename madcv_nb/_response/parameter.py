@@ -35,9 +35,7 @@ class Parameter:
 
     wrt: int
     value: Array
-    scales: Sequence[
-        float
-    ] = ()  # for each entry, a change that would about double some coefficient
+    scales: Sequence[float] = ()  # for each entry, a change that would about double a coefficient
     smooth: bool = True  # whether the coefficients have derivatives in it
     idle: Sequence[int] = ()  # the entries that changed no coefficient
 
@@ -55,9 +53,8 @@ class Parameter:
                 "parameter, and pass the value as args=(value,)"
             )
         count = len(chain.args)
-        if isinstance(wrt, bool) or not (
-            isinstance(wrt, int | np.integer) and -count <= wrt < count
-        ):
+        whole = isinstance(wrt, int | np.integer) and not isinstance(wrt, bool)
+        if not (whole and -count <= wrt < count):
             raise ValueError(f"wrt must be the index of one of the {count} args; got {wrt!r:.80}")
         if not (value := finite(f"args[{wrt}]", chain.args[wrt])).size:
             raise ValueError(f"args[{wrt}] must be a number or an array; got shape {value.shape}")
@@ -105,9 +102,9 @@ def explored(parameter: Parameter, transition: Any, states: Array) -> Parameter:
                 "so there is no derivative: beside it a rate is negative, or a coefficient is not "
                 "finite. Move it inside"
             )
-        while (
-            small < NUDGE / 1000 and nudge < max(scale, 1) and (more := effect(1000 * nudge)) >= 0
-        ):
+        while small < NUDGE / 1000 and nudge < max(scale, 1):
+            if np.isnan(more := effect(1000 * nudge)):
+                break
             nudge, small = 1000 * nudge, more
         large = effect(nudge / small / 100) if small else np.nan
         steady = np.isnan(large) or 1 / 300 < large < 1 / 30

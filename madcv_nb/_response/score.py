@@ -70,9 +70,8 @@ def has_score(parameter: Parameter, transition: Any, states: Array) -> bool:
             beyond = change["rates"][here["rates"] == 0].any()
         elif (sigma := transition.normal.sigma).ndim == 2:
             outside = change["drift"] - change["drift"] @ (sigma @ np.linalg.pinv(sigma))
-            beyond = (
-                transition.normal.varying or abs(outside).max() > 1e-6 * abs(change["drift"]).max()
-            )
+            unreached = abs(outside).max() > 1e-6 * abs(change["drift"]).max()
+            beyond = transition.normal.varying or unreached
         else:
             size = np.abs(here.get("sigma", sigma.reshape(1, -1)))
             faint = size.min(axis=0) <= FAINT * size.mean(axis=0)

@@ -66,11 +66,9 @@ class TwoFits(Method):
 
     def first(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> FirstFit:
         offers, costs = problem.transition.offers, Costs(sample, problem.work, *plan[:2])
-        designs = (
-            designs_on(problem, offers, sample, tails, self.options)[0]
-            if self.size(problem)
-            else []
-        )
+        designs: list[Design] = []
+        if self.size(problem):
+            designs = designs_on(problem, offers, sample, tails, self.options)[0]
         control = best_control(designs, costs, tails, None)
         if not control.telescopes:
             return FirstFit(replace(control, notes=[_NO_G]), [], costs)
