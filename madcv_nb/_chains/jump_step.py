@@ -76,7 +76,8 @@ def after_event(x: Any, changes: Array, level: Any, sums: Any) -> list[Any]:
 
 def improper(rates: Any, total: Any, bound: Any) -> Any:
     """Whether a rate is negative or no number, or their total is above its bound."""
-    return reduce(operator.or_, (a < 0 for a in rates), ~((total <= bound) & (bound < LARGEST)))
+    least = reduce(lambda a, b: select(a < b, a, b), rates)  # quicker than a test of each
+    return (least < 0) | ~((total <= bound) & (bound < LARGEST))
 
 # %% ../../nbs/library/chains/jump_step.ipynb #d0f598af
 SLACK = 1.25  # a fifth of the steps are idle, and the rhythm is gone within ten
@@ -106,7 +107,8 @@ class JumpTransition(Transition):
         self.slack, self.peaks = chain._slack, np.array(chain._peaks if self.clock else (), float)
         self.rates = self.compile("rates", [(count,), ()] if count == 1 else [(count,)])
         self.offers = Offers([UNIFORM] * (1 + self.clock), jumps=Events(self.changes, self.clock))
-        self.widths = {"rates": count, "hold": 1}
+        self.widths = {"hold": 1} if self.rates.tape else {"hold": 1, "rates": count}
+        self.recipes["rates"] = lambda block: self.rates.map(block["start"])
         self.recipes["move"] = lambda block: block["rates"] @ self.changes
         self.recipes["chances"] = lambda block: block["rates"] * block["hold"]
         self.recipes["jumped"] = self._jumped
@@ -125,7 +127,8 @@ class JumpTransition(Transition):
         return self.chain if self.slack == SLACK else with_fields(self.chain, _slack=SLACK)
 
     def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
-        arrays = tuple(block[name] for name in ("start", "noise", "end", "rates", "hold"))
+        rates = block.get("rates", np.empty((block.size, len(self.changes))))
+        arrays = block["start"], block["noise"], block["end"], rates, block["hold"]
         work = np.empty(self.d), *np.empty((2, len(self.changes)))
         run = direct if compiled else direct.py_func
         return int(run(callbacks[0], self.changes, self.slack, self.peaks, arrays, work))
@@ -150,15 +153,14 @@ class JumpTransition(Transition):
             next_bound = slack[0] * self.bound_on(rates, peaks, end)
             end[-1] = x[-1] - select(next_bound > 0, np.log(noise[1]) / next_bound, 0.0)
         doubt = reduce(operator.or_, doubts, improper(here, sums[-1], bound))
-        return doubt, end, here, [select(bound > 0, 1 / bound, 0.0)]
+        return doubt, end, [select(bound > 0, 1 / bound, 0.0)]
 
     def write_formula(self) -> Formula | None:
         return Formula.traced(self._step, [np.ones(1), self.peaks], [self.d, len(self.laws)])
 
     def sweep(self, formula: Formula, block: Block) -> int:
-        parameters, outputs = [np.array([self.slack]), self.peaks], ("end", "rates", "hold")
-        inputs = [block["start"], block["noise"]]
-        return formula(parameters, inputs, [block[name] for name in outputs], block.chains)
+        inputs, outputs = [block["start"], block["noise"]], [block["end"], block["hold"]]
+        return formula([np.array([self.slack]), self.peaks], inputs, outputs, block.chains)
 
     def check_rates(self, states: Array, rates: Array) -> None:
         """Refuse the first rate that is negative, or not finite."""
