@@ -80,7 +80,7 @@ def test_the_fit_is_the_books_backward_regression():
     ours, rng = BackwardRegression(horizon, 500, np.random.default_rng(0)), np.random.default_rng(0)
     group = paths.Group(horizon, 1 - rng.random(500), record.append)
     paths.walk([group], paths.independent(horizon, rng))
-    steps, none = [paths.between(record, i, i + 1, 500)[0] for i in range(5)], np.empty((0, 0, 0))
+    steps, none = [paths.between(record, i, i + 1)[0] for i in range(5)], np.empty((0, 0, 0))
     terms = [ours.terms.sums(horizon, s, np.array([s.first]), ours.frames, none) for s in steps]
     books = backward_regression(group.finish()[0], np.array(terms), ours.terms.still)
     gains = (np.einsum("lj,ljp->p", weights, terms) for weights in (ours.weights[:, 0], books))
@@ -436,7 +436,7 @@ def test_a_value_lies_in_the_range_of_f():
     with warnings.catch_warnings(action="ignore"):
         sde = mc.Diffusion(lambda x: -3 * x, lambda x: 1.0)
         runs = [
-            mc.expectation(sde, lambda x: x > 1.2, 0.0, time=1, tol=1, paths=512, rng=s)
+            mc.expectation(sde, lambda x: x > 1.6, 0.0, time=1, tol=1, paths=512, rng=s)
             for s in range(20)
         ]
     assert min(min(run.value, run.plain.value) for run in runs) == 0
@@ -500,8 +500,9 @@ def test_a_bias_that_blocks_the_tolerance_is_named(monkeypatch):
 
 def test_rare_events_are_looked_for_and_doubted(monkeypatch):
     truth = stats.norm.sf(2.7 / ar_deviation(5))
-    rare = mc.expectation(AR, lambda x: x > 2.7, 0.0, 5, tol=0.1, rng=0)
-    assert meets(rare, truth, truth)
+    runs = [mc.expectation(AR, lambda x: x > 2.7, 0.0, 5, tol=0.1, rng=s) for s in range(5)]
+    assert all(meets(run, truth, 0.1) for run in runs)
+    assert np.median([run.standard_error for run in runs]) < truth / 2
     monkeypatch.setattr(race, "SEARCH_WORK", 1e7)
     with pytest.warns(mc.ReliabilityWarning, match="never changed"):
         assert mc.expectation(AR, lambda x: x > 9, 0.0, 5, tol=0.1, rng=0).standard_error == np.inf

@@ -28,16 +28,17 @@ from .._base.seeds import Seed, one_thread, streams
 from .._chains.adapters import at_time_zero
 from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clock, with_step
 from .._compile.face import warn_if_slow
-from .._fit.tolerance import to_tolerance
+from .._fit.tolerance import BIAS_SHARE, forecast, to_tolerance
 from .._horizon.dynkin import jump_sampler
 from .._horizon.paths import Horizon, keep_pages
 from .._horizon.race import Race
-from .._horizon.regressors import MOST_ROWS, Regressors
-from .._horizon.replicates import Replicates
-from .._horizon.sampler import FEWEST_TRAINING, MAX_RECORD, Place, Sampler
+from .._horizon.regressors import Regressors
+from .._horizon.replicates import Place, Replicates
+from .._horizon.sampler import FEWEST_TRAINING, MAX_RECORD, MOST_TRAINING, Sampler
 from madcv_nb._horizon.time_steps import (
     FINEST,
     coarsest_level,
+    is_steady,
     refinement,
     settled,
     with_stable_steps,
@@ -54,9 +55,9 @@ REPORT_COPIES = 6  # of one component's values, while its error bar is worked ou
 
 
 def _check_room(horizon: Horizon, paths: int, place: Place) -> None:
-    k, terms = horizon.size, Regressors(horizon, MOST_ROWS).size
+    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING).size
     weights = (1 if horizon.until else horizon.steps) * terms * k
-    series = 2 * (horizon.ladder[0] + bool(horizon.grid)) * (2 if place.executor else 1)
+    series = 2 * (horizon.ladder.levels + bool(horizon.grid)) * (2 if place.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
     check_memory(f"paths={paths:,} with f of size {k:,}", numbers)
 
@@ -64,13 +65,14 @@ def _check_room(horizon: Horizon, paths: int, place: Place) -> None:
 def _with_paths(sampler: Sampler, paths: int, place: Place, rng: np.random.Generator) -> Outcome:
     finest = FINEST * sampler.horizon.steps
     while True:
-        training = min(max(paths // 2, LEAST_TRAINING), MOST_ROWS, sampler.most_training)
+        training = min(max(paths // 2, LEAST_TRAINING), sampler.most_training)
         if sampler.life and (training >= FEWEST_TRAINING or not sampler.horizon.until):
             with clock("fitting", place.progress.show):
                 sampler = sampler.fitted(max(training, FEWEST_TRAINING), rng)
         outcome = Replicates(sampler, paths, place, rng).grow(1).outcome
-        noises = [found.reported.noise.standard_error + 1e-300 for found in outcome.findings]
-        finer = min(refinement(outcome, noises, True), finest // sampler.horizon.steps)
+        noises = np.array([found.reported.noise.standard_error for found in outcome.findings])
+        need = forecast(outcome, (noises + 1e-100) / BIAS_SHARE)  # for a bias within the noise
+        finer = min(refinement(need.finer, not is_steady(outcome)), finest // sampler.horizon.steps)
         if finer <= 1:
             return outcome
         sampler = settled(sampler.levels[-1], finer, rng)
