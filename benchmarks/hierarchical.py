@@ -10,6 +10,7 @@ from pathlib import Path
 import hierarchical_models as models
 import jax
 import numpy as np
+import xarray as xr
 from numpyro.infer import MCMC, NUTS
 from scipy import interpolate, special
 
@@ -29,16 +30,24 @@ def nuts(model, draws=1000):
     return mcmc
 
 
+def sampled(model, draws):
+    """Each variable's draws, as (chain, draw, ...), by the defaults of the model's own library."""
+    if callable(model) and not hasattr(model, "free_RVs"):
+        return jax.device_get(nuts(model, draws).get_samples(group_by_chain=True))
+    import pymc as pm
+
+    fit = pm.sample(draws, chains=4, cores=1, model=model, random_seed=0, progressbar=False)
+    return {name: array.values for name, array in fit.posterior.items()}
+
+
 def long_run(model, runs, cache):
     """The record of four long chains, which we cut into runs."""
-    if not (cache and cache.exists()):
-        mcmc = nuts(model, 1000 * runs)
+    if cache and cache.exists():
+        samples = pickle.loads(cache.read_bytes())
+    else:
+        samples = sampled(model, 1000 * runs)
         if cache:
-            cache.write_bytes(pickle.dumps(jax.device_get(mcmc.get_samples(group_by_chain=True))))
-        return read_fit(mcmc, None)
-    import xarray as xr
-
-    samples = pickle.loads(cache.read_bytes())
+            cache.write_bytes(pickle.dumps(samples))
     axes = {
         k: ["chain", "draw", *(f"{k}{i}" for i in range(2, a.ndim))] for k, a in samples.items()
     }
@@ -179,9 +188,9 @@ def report(name, index, plain_variance, misses, errors):
 def race(name):
     """Processor seconds for a default fit and for its table, each with its compiling."""
     model, began = getattr(models, name)(), time.process_time()
-    mcmc, sampled = nuts(model), time.process_time()
+    mcmc, ended = nuts(model), time.process_time()
     mc.summary(mcmc)
-    print(f"| {name} | {sampled - began:.0f} | {time.process_time() - sampled:.0f} |")
+    print(f"| {name} | {ended - began:.0f} | {time.process_time() - ended:.0f} |")
 
 
 def main():

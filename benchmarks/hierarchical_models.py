@@ -187,9 +187,116 @@ def items():
     return model
 
 
+def crossed_answers():
+    """Simulated yes-or-no answers, with crossed effects for 24 people and for 12 words."""
+    rng = np.random.default_rng(8)
+    primed = rng.integers(2, size=(24, 12)) - 0.5
+    odds = 0.5 + 0.8 * primed + rng.normal(0, 0.9, (24, 1)) + rng.normal(0, 0.6, 12)
+    answers = (rng.logistic(size=(24, 12)) < odds).astype(int)
+
+    def model():
+        b, s = (
+            sample("b", dist.Normal(0, 2).expand([2])),
+            sample("s", dist.Exponential().expand([2])),
+        )
+        effects = s[0] * normals("person", 24)[:, None] + s[1] * normals("word", 12)
+        sample("y", dist.Bernoulli(logits=b[0] + b[1] * primed + effects), obs=answers)
+
+    return model
+
+
+def cafes():
+    """Simulated waits at 16 cafes, with centred intercepts and slopes and an LKJ prior."""
+    rng, afternoon = np.random.default_rng(9), np.arange(20) % 2.0
+    own = rng.multivariate_normal([3.5, -1], [[1, -0.35], [-0.35, 0.49]], 16)
+    waits = own[:, :1] + own[:, 1:] * afternoon + rng.normal(0, 0.5, (16, 20))
+
+    def model():
+        b, sd = (
+            sample("b", dist.Normal(0, 5).expand([2])),
+            sample("sd", dist.Exponential().expand([2])),
+        )
+        root = sd[:, None] * sample("L", dist.LKJCholesky(2, 2.0))
+        line = sample("line", dist.MultivariateNormal(b, scale_tril=root).expand([16]))
+        noise = sample("s", dist.Exponential())
+        sample("y", dist.Normal(line[:, :1] + line[:, 1:] * afternoon, noise), obs=waits)
+
+    return model
+
+
+def robust():
+    """A regression on 14 predictors and 150 simulated rows, with Student errors of unknown freedom."""
+    rng = np.random.default_rng(10)
+    rows = rng.normal(size=(150, 14)) + 0.5 * rng.normal(size=(150, 1))
+    response = 1 + rows @ rng.normal(0, 0.5, 14) + rng.standard_t(3, 150)
+
+    def model():
+        mean = sample("b0", dist.Normal(0, 5)) + rows @ sample("b", dist.Normal(0, 2).expand([14]))
+        freedom, noise = sample("nu", dist.Gamma(2.0, 0.1)), sample("s", dist.HalfNormal(3.0))
+        sample("y", dist.StudentT(freedom, mean, noise), obs=response)
+
+    return model
+
+
+def process():
+    """Simulated counts at 20 times, whose log rate is a Gaussian process with a Matérn kernel."""
+    rng, times = np.random.default_rng(11), np.arange(20.0)
+    counts, gaps = rng.poisson(np.exp(1.5 + np.sin(times / 2.5))), abs(times - times[:, None])
+
+    def model():
+        size, length = (
+            sample("size", dist.HalfNormal(1.0)),
+            sample("length", dist.InverseGamma(5, 20)),
+        )
+        far = 3**0.5 * gaps / length
+        root = jnp.linalg.cholesky((1 + far) * jnp.exp(-far) + 1e-4 * np.eye(20))
+        f = deterministic("f", sample("level", dist.Normal(0, 2)) + size * root @ normals("z", 20))
+        sample("y", dist.Poisson(jnp.exp(f)), obs=counts)
+
+    return model
+
+
+def mixture():
+    """Two overlapping normal laws with ordered means, on 200 simulated points."""
+    rng, ordered = np.random.default_rng(12), dist.transforms.OrderedTransform()
+    points = np.append(rng.normal(-1.5, 0.7, 70), rng.normal(1.5, 1, 130))
+
+    def model():
+        means = sample(
+            "means", dist.TransformedDistribution(dist.Normal(0, 3).expand([2]), ordered)
+        )
+        sd, share = (
+            sample("sd", dist.LogNormal(0, 0.5).expand([2])),
+            sample("share", dist.Beta(2, 2)),
+        )
+        which = dist.Categorical(jnp.array([share, 1 - share]))
+        sample("y", dist.MixtureSameFamily(which, dist.Normal(means, sd)), obs=points)
+
+    return model
+
+
+def failures():
+    """In PyMC: simulated failures of 14 machines, whose rates are gamma, and so very skewed."""
+    import pymc as pm
+
+    rng = np.random.default_rng(13)
+    hours = rng.lognormal(2.5, 1, 14)
+    counts = rng.poisson(hours * rng.gamma(0.8, 0.6, 14))
+    with pm.Model() as model:
+        shape, scale = pm.Exponential("shape", 1), pm.Exponential("scale", 1)
+        pm.Poisson("y", hours * pm.Gamma("rate", shape, 1 / scale, shape=14), observed=counts)
+    return model
+
+
 # How many runs each gets; and the scales of those that are exactly normal given a few.
 RUNS = {"ordinal": 10, "eight_schools": 20, "radon": 12, "sleep": 10, "trials": 20}
 RUNS |= {"horseshoe": 10, "volatility": 10}
 RUNS |= dict.fromkeys(["centred_classes", "crossed_counts", "growth", "items"], 8)
-LEFT_OUT = {"horseshoe": ["z"], "volatility": ["z", "h"], "growth": ["z"]}  # to save time
+RUNS |= dict.fromkeys(["crossed_answers", "cafes", "robust", "process", "mixture", "failures"], 10)
+LEFT_OUT = {
+    "process": ["z"],
+    "horseshoe": ["z"],
+    "volatility": ["z", "h"],
+    "growth": ["z"],
+}  # to save time
 SCALES = {"eight_schools": ["tau"], "radon": ["s_a", "s_b", "s"], "sleep": ["sd", "L", "s"]}

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
+from .._draws.corrector import Corrector
 from .._draws.layout import aligned, by_chain, is_labelled, refuse_whole_fit, row_names
-from .._draws.scores import fit_scores
+from .._draws.posterior import Draws
 from .._fit.options import Options
 from .._report.report import report
 from .._report.results import Estimate
@@ -70,6 +71,6 @@ def stein(values: Any, draws: Any, scores: Any, *, degree: int | None = None) ->
     2.0
     """
     degree, (f, x, s) = Options(degree=degree).degree, _read(values, draws, scores)
-    rows = [array.reshape(len(x) * x.shape[1], -1) for array in (f, x, s)]
-    outcome = fit_scores(rows[0], rows[1], rows[2], x.shape[1], degree)
-    return report(replace(outcome, shape=f.shape[2:], names=row_names(values)))
+    x, s = (array.reshape(*x.shape[:2], -1) for array in (x, s))
+    outcome = Corrector(Draws({}, x, None, scores=s), degree).mean(f)
+    return report(replace(outcome, names=row_names(values)))

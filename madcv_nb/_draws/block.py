@@ -3,11 +3,10 @@
 # %% auto #0
 __all__ = ['OfRows', 'NUMBERS_AT_ONCE', 'MOST_HYPERPARAMETERS', 'PROBES', 'NUDGE', 'PRICE', 'NEGLIGIBLE', 'LINKS', 'BENT',
            'NEWTON_STEPS', 'SETTLED', 'MOST_ANCHORS', 'ANCHOR_WORK', 'WIDTH', 'DIFFERENCE', 'FEW', 'EXACT',
-           'EXACT_WORK', 'MOST_COORDINATES', 'FOLDS', 'Model', 'hyperparameters', 'StandIn', 'NormalBlock',
-           'find_block', 'folds', 'cross_solver', 'cross_fitted', 'whole_block']
+           'EXACT_WORK', 'MOST_COORDINATES', 'Model', 'hyperparameters', 'StandIn', 'NormalBlock', 'find_block']
 
 # %% ../../nbs/library/draws/block.ipynb #a0dba518
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -50,14 +49,6 @@ PRICE = 1.4  # by which each hyperparameter must cut the change in the Hessian
 NEGLIGIBLE = 0.05  # of that change: below it, the terms of a normal law gain hundreds anyway
 
 
-def _given(draws: Array, hyper: Any) -> Array:
-    """The draws, with the rest of each replaced by its linear regression on these coordinates."""
-    gaps = draws - draws.mean(axis=0)
-    return np.asarray(
-        draws.mean(axis=0) + gaps[:, hyper] @ np.linalg.lstsq(gaps[:, hyper], gaps)[0]
-    )
-
-
 def hyperparameters(score: OfRows, draws: Array) -> list[int]:
     """The few coordinates given which the others are most nearly normal."""
     rng, (size, d) = np.random.default_rng(0), draws.shape
@@ -83,10 +74,7 @@ def hyperparameters(score: OfRows, draws: Array) -> list[int]:
         if cost < NEGLIGIBLE * PRICE ** (count + 1):
             break
         tried.append([*tried[-1], worst])
-    best = min(tried, key=lambda each: judged(*each)[0])
-    for one in best[:-1]:  # a later one may have made it needless
-        best = min(best, [j for j in best if j != one], key=lambda each: judged(*each)[0])
-    return sorted(best)
+    return sorted(min(tried, key=lambda each: judged(*each)[0]))
 
 # %% ../../nbs/library/draws/block.ipynb #433c5137
 class StandIn(NamedTuple):
@@ -247,8 +235,7 @@ DIFFERENCE = 0.05  # deviations, given the other coordinates
 def _interpolated(model: Model, draws: Array, scores: Array, hyper: list[int]) -> NormalBlock:
     block, h = np.setdiff1d(np.arange(draws.shape[1]), hyper), draws[:, hyper]
     (chosen, weights_at), steps = _anchors(h, len(block)), DIFFERENCE / scores[:, block].std(axis=0)
-    starts = _given(draws, hyper)[chosen]
-    modes, covariance = _in_parts(lambda at: _laplace(model, at, block, steps), starts)
+    modes, covariance = _in_parts(lambda at: _laplace(model, at, block, steps), draws[chosen])
     units = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     covariance = covariance / units[:, None] / units[..., None]
     precision, weights = np.array(list(map(_positive_inverse, covariance))), weights_at(h)
@@ -321,41 +308,3 @@ def find_block(model: Model, draws: Array, scores: Array) -> NormalBlock | None:
             found = _interpolated(model, draws, scores, hyper)
             return found if np.isfinite(found.marginal).all() else None
     return None
-
-# %% ../../nbs/library/draws/block.ipynb #2186ddae
-FOLDS = 4
-
-
-def folds(size: int) -> Iterator[slice]:
-    return (slice(fold * size // FOLDS, (fold + 1) * size // FOLDS) for fold in range(FOLDS))
-
-
-def cross_solver(design: Array) -> OfRows:
-    """Least squares on a design's rows. It gives each fold the weights from the others."""
-    parts = [(rows, design[:, rows]) for rows in folds(design.shape[1])]
-    grams = np.array([part @ part.T for _, part in parts])
-    sizes = np.sqrt(np.diag(total := grams.sum(axis=0)))[:, None] + 1e-150
-    inverses = np.linalg.inv((total - grams) / sizes / sizes.T + 1e-10 * np.eye(len(total)))
-
-    def solve(targets: Array) -> Array:  # (target, draw) to (fold, target, row)
-        moments = np.array([targets[:, rows] @ part.T for rows, part in parts]) / sizes.T
-        return np.asarray((moments.sum(axis=0) - moments) @ inverses / sizes.T)
-
-    return solve
-
-
-def cross_fitted(weights: Array, design: Array) -> Array:
-    """Each fold's weights, applied to its own draws."""
-    pairs = zip(weights, folds(design.shape[1]), strict=True)
-    return np.hstack([each @ design[:, rows] for each, rows in pairs])
-
-
-def whole_block(draws: Array, scores: Array) -> NormalBlock:
-    """One normal law for all the coordinates."""
-    (size, d), centre, unit = draws.shape, draws.mean(axis=0), draws.std(axis=0)
-    gaps, inner, weights = (draws - centre) / unit, scores * unit, np.zeros((size, FOLDS))
-    for fold, rows in enumerate(folds(size)):
-        weights[rows, fold] = 1
-    covariance = -cross_solver(np.vstack([inner.T, np.ones(size)]))(gaps.T)[..., :d]
-    arrays = gaps, inner, np.tile(unit, (FOLDS, 1)), covariance, np.zeros((FOLDS, 0, d)), draws
-    return NormalBlock(np.arange(d), weights, *arrays, np.broadcast_to(centre, draws.shape))
