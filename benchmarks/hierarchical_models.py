@@ -225,7 +225,7 @@ def cafes():
 
 
 def robust():
-    """A regression on 14 predictors and 150 simulated rows, with Student errors of unknown freedom."""
+    """150 simulated rows of 14 predictors, with Student errors of unknown freedom."""
     rng = np.random.default_rng(10)
     rows = rng.normal(size=(150, 14)) + 0.5 * rng.normal(size=(150, 1))
     response = 1 + rows @ rng.normal(0, 0.5, 14) + rng.standard_t(3, 150)

@@ -179,15 +179,11 @@ def test_stein_covers_and_plain_errors_match_arviz(rho):
     assert 0.9 < np.mean(ratios) < 1.1
 
 
-def test_no_weight_is_applied_to_its_own_fold():
-    """With the values of one chain alone changed, that chain's weights must stay as they were."""
-    draws = np.random.default_rng(0).normal(size=(4, 1000, 1))
-    values, own = np.abs(draws[..., 0]), (np.arange(4) == 0)[:, None]
-    bump = 1e-4 * own * draws[..., 0] ** 2  # a Stein term would cancel it, if it were fitted here
-    before, after = (mc.stein(v, draws, -draws, degree=2) for v in (values, values + bump))
-    change = after.chain_values - before.chain_values
-    assert change[0] == pytest.approx(bump[0].mean(), rel=1e-6)
-    assert (np.abs(change[1:]) > 1e-10).all()
+def test_stein_at_a_given_degree_is_least_squares():
+    x = np.random.default_rng(0).normal(size=4000)
+    design = np.column_stack([np.ones(4000), x, x * x - 1])
+    intercept = np.linalg.lstsq(design, np.abs(x))[0][0]
+    assert mc.stein(np.abs(x), x, -x, degree=2).value == pytest.approx(intercept, rel=1e-9)
 
 
 def test_estimate_path_is_a_naive_cross_fit():

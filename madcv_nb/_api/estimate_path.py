@@ -14,7 +14,7 @@ import numpy as np
 from .estimate import prepare
 from .._base.checks import Array, start_state
 from .._base.limits import check_size
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.base import has_clock, is_sde, with_clock
 from .._chains.euler import ULA, Diffusion
 from .._chains.transition import Block

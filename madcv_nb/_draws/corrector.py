@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array, tolerating
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.transition import Block
 from .block import Model
 from .doubts import HEAVY_TAILS, has_heavy_tails

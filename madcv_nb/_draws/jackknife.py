@@ -108,7 +108,8 @@ def least_squares(
         steering = (nested(shares) * nested(misses) - shares * misses).cumsum(axis=0)
         left *= run.size * held_weights[:, None]
         left += centre + slopes[0] + fitted.sum(axis=0) - held.sum(axis=0)
-        error = np.hypot(noise, np.abs(steering).max(axis=0))
+        strain = np.fmax(held.std(axis=0) / fitted.std(axis=0), 1)
+        error = np.hypot(noise * strain, np.abs(steering).max(axis=0))
         return Regression(left, noise, error, choices | {"basis_size": len(gram) - 1})
 
     return solve

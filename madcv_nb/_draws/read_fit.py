@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .._base.threads import one_thread
+from .._base.seeds import one_thread
 from .._chains.shifts import Density, as_density
 from .._chains.transition import Block
 from .._controls.breaks import far_edges, find_edges, has_jump

@@ -19,10 +19,10 @@ from .._chains.shifts import Density, shift_weights
 from .._chains.transition import Block, Offers, Score
 from .._compile.face import Graph, Program, assemble
 from .._controls.breaks import choose_shifts
+from .._controls.generator import Stein
 from .._controls.identities import whitened, whitening
 from .._controls.operator import Operator
 from .._controls.ratios import DensityRatios
-from .._controls.stein import Stein
 from .jackknife import Regression, Solver, least_squares
 from .._features.family import Monomials
 from .._features.polynomials import Variables, gradient
