@@ -38,7 +38,8 @@ def need_of(mean: Mean, tol: float) -> Need:
         return Need(1.0, 1.0)
     if mean.error == np.inf:
         return Need(UNSEEN_GROWTH, 1.0)
-    bias = max(mean.bias.size * (mean.bias.size > CLEAR * mean.bias.noise), mean.bias.foreseen)
+    believed = mean.bias.size > CLEAR * mean.bias.noise or mean.noise.half_width() <= tol
+    bias = max(believed * max(mean.bias.size**2 - mean.bias.noise**2, 0) ** 0.5, mean.bias.foreseen)
     cheapest = tol / 2 / math.sqrt(1 + 2 * max(mean.bias.order, 1))  # of all the ways to share it
     finer = (bias / cheapest) ** (1 / mean.bias.order) if bias > BIAS_SHARE * tol else 1.0
     room = (tol / 2) ** 2 - (cheapest if finer > 1 else bias) ** 2 - mean.rounding**2

@@ -11,7 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._chains.schemes import bias_weights, measured_fall
+from .._base.checks import Array
+from .._chains.schemes import bias_weights, measured_fall, smooth_terms
 from .budget import Bias, Mean, weighted
 
 # %% ../../nbs/library/report/richardson.ipynb #de19ff12
@@ -19,30 +20,43 @@ MARGIN = 0.75  # of the bias that may be left; a 95% interval holds it twice ove
 CLEAR = 3.0  # standard errors, for a gap that is no accident
 
 
-def to_step_zero(levels: Sequence[Mean], ratio: float, order: float) -> Mean:
+def _for_smooth(levels: Sequence[Mean], rho: float, weights: Array) -> tuple[Array, float, float]:
+    """The weights less a share of the gap, the error that replaces c, and that error's noise."""
+    row, coarse = np.array([rho, -1 - rho, 1]) / (rho - 1), levels[1].value - levels[2].value
+    gap = weighted(row, levels)
+    noise, c = gap.noise.standard_error + gap.rounding, coarse / rho / (rho - 1)
+    more, less = (weighted(weights + s * row, levels).noise.standard_error for s in (1, -1))
+    share, left = smooth_terms(gap.value, noise, (more * more - less * less) / 4, c, rho)
+    return weights - share * row, math.copysign(left, c), min(noise, abs(c)) / 2
+
+
+def to_step_zero(levels: Sequence[Mean], ratio: float, order: float, smooth: bool = False) -> Mean:
     """Extrapolate from three levels or more, finest first, and measure the bias that is left.
 
     Each step is `ratio` times the last, and in theory the bias is of this `order` in the step.
+    If it is `smooth`, with three levels, it is known to be a power series.
     """
     rho, slowest = ratio**order, ratio ** (order / 3)
     *finer, coarsest = (weighted(np.array([1.0, -1.0]), pair) for pair in pairwise(levels))
     noise = sum(each.noise.standard_error + each.rounding for each in finer)
     q = measured_fall(np.array([level.value for level in levels]), noise, rho)
-    weights, rows = bias_weights(len(levels), rho, max(q, slowest))
-    mean, parts = weighted(weights, levels), [weighted(MARGIN * row, levels) for row in rows]
-    clear = max(abs(coarsest.value) - coarsest.error, 0) * (
-        abs(coarsest.value) > CLEAR * coarsest.error
-    )
+    falls = max(q, ratio if smooth else slowest)  # a power series starts at the first power
+    weights, rows = bias_weights(len(levels), rho, falls)
+    measured, guard = (weighted(row, levels) for row in rows)
+    second, second_noise = guard.value, guard.noise.standard_error
+    if smooth:
+        weights, second, second_noise = _for_smooth(levels, rho, weights)
+    seen = abs(measured.value) > CLEAR * measured.error
+    clear = abs(coarsest.value) - coarsest.error if len(levels) == 3 else 0.0
+    clear *= clear > (CLEAR - 1) * coarsest.error
     bias = Bias(
-        np.array([part.value for part in parts]),
-        math.hypot(*(part.noise.standard_error for part in parts)),
-        min(order, math.log(max(q, slowest), ratio)),
-        steady=bool(slowest < q < rho**3 or abs(parts[0].value) < CLEAR * parts[0].error),
-        relief=1.0
-        if abs(parts[0].value) > CLEAR * parts[0].error
-        else min((max(q, slowest) - 1) / (rho - 1), 1.0),
-        foreseen=MARGIN * clear / rho / (rho - 1) if len(levels) == 3 else 0.0,
+        MARGIN * np.array([measured.value, second]),
+        MARGIN * math.hypot(measured.noise.standard_error, second_noise),
+        min(order, math.log(falls, ratio)),
+        steady=bool(slowest < q < rho**3 or abs(measured.value) < CLEAR * measured.error),
+        foreseen=MARGIN * max(0.0, clear) / (rho - 1) / (rho**2 if smooth else rho),
+        relief=1.0 if seen else min((falls - 1) / (rho - 1), 1.0),
     )
-    lows, highs = np.transpose([level.batches.range for level in levels])
-    seen = replace(mean.batches, range=(lows.min(), highs.max()), spread=levels[0].batches.spread)
-    return replace(mean, batches=seen, bias=bias)
+    mean, (lows, highs) = weighted(weights, levels), np.transpose([m.batches.range for m in levels])
+    whole = replace(mean.batches, range=(lows.min(), highs.max()), spread=levels[0].batches.spread)
+    return replace(mean, batches=whole, bias=bias)
