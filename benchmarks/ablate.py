@@ -65,6 +65,7 @@ RULES = {  # the problems, and for each threshold the value that turns it off
         "_fit.long_run.FEWEST_TIMES": 0,
         "_fit.long_run.DISAPPOINTED": 1,
         "_fit.long_run.LEAP": NEVER,
+        "_fit.long_run.OPENING": 1.0,
         "_fit.tolerance.SPARE": 1.001,
     },
 }

@@ -216,6 +216,43 @@ def colloids(count=8, push=4.0):
     return Race(batch, np.zeros((2, count, 2)), ours)
 
 
+def brownian(count=5, heat=0.4):
+    """Lennard-Jones discs with no inertia, in a trap: the mean energy. The same loop."""
+    angles, (first, second) = 2 * np.pi * np.arange(count) / count, np.triu_indices(count, 1)
+    start = 0.56 / np.sin(np.pi / count) * np.c_[np.cos(angles), np.sin(angles)]
+
+    def energy(x):
+        w = ((x[first] - x[second]) ** 2).sum(axis=1) ** -3
+        return 4 * (w * w - w).sum()
+
+    def drift(x):
+        gaps = x[:, None] - x
+        w = 1 / (np.eye(count) + (gaps**2).sum(axis=2))
+        return ((48 * w**7 - 24 * w**4)[:, :, None] * gaps).sum(axis=1) - x / 2
+
+    @fast
+    def batch(state, rng, h=0.0005, n=1_000_000):
+        x, noise, slopes, total = state[0], state[1], np.empty((count, 2)), 0.0
+        for _ in range(n):
+            for i in range(count):
+                slopes[i, 0], slopes[i, 1] = -x[i, 0] / 2, -x[i, 1] / 2
+                for j in range(i):
+                    w = 1 / ((x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2)
+                    total += 4 * (w**6 - w**3)
+                    for c in range(2):
+                        pull = (48 * w**7 - 24 * w**4) * (x[i, c] - x[j, c])
+                        slopes[i, c] += pull
+                        slopes[j, c] -= pull
+            for i in range(count):
+                for c in range(2):
+                    earlier, noise[i, c] = noise[i, c], rng.standard_normal()
+                    x[i, c] += h * slopes[i, c] + np.sqrt(heat * h / 2) * (earlier + noise[i, c])
+        return total / n
+
+    ours = partial(mc.estimate, mc.Diffusion(drift, np.sqrt(2 * heat)), energy, start)
+    return Race(batch, np.stack([start, 0 * start]), ours)
+
+
 def ring(sites=5):
     """The README's diffusion: the mean of |x|². The loop is Heun's."""
 
@@ -328,6 +365,7 @@ RACES = {
     "Allen-Cahn, 16 sites": partial(field, 16, 0.5),
     "A field on 8 × 8 sites": sheet,
     "8 soft discs": colloids,
+    "5 Brownian atoms": brownian,
     "7 cold atoms": partial(atoms, 7, 0.07),
     "7 atoms": atoms,
 }

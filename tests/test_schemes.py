@@ -108,6 +108,39 @@ def swirl(x):
     return -np.sin(x) - x[::-1] / 2 - x
 
 
+def radial(x):
+    return 1.5 / x - x
+
+
+def charges(x):
+    gaps = x[:, None] - x
+    np.fill_diagonal(gaps, np.inf)
+    return 2 * (1 / gaps).sum(axis=1) - x
+
+
+@pytest.mark.parametrize(
+    ("sde", "f", "x0", "truth"),
+    [
+        (mc.Diffusion(radial), lambda x: x, 1e-6, special.gamma(2.5)),
+        (mc.Diffusion(untraced(radial)), lambda x: x, [3.0], special.gamma(2.5)),
+        (mc.Diffusion(lambda q: -q / 2 / (1 - q @ q / 20)), lambda q: q @ q, np.ones(3), 12 / 5),
+        (mc.Diffusion(charges), lambda x: x @ x, np.arange(5.0), 22.5),
+        (mc.ULA(lambda x: 4 / x - 3 / (1 - x)), lambda x: x, 0.5, 5 / 9),
+    ],
+)
+def test_a_chain_keeps_off_the_poles_of_its_drift(sde, f, x0, truth):
+    result = mc.estimate(sde, f, x0, 30_000, method="plain", rng=0)
+    assert agrees(result, truth) and result.standard_error < truth / 50
+
+
+@pytest.mark.parametrize("drift", [radial, untraced(radial)])
+def test_a_step_onto_a_pole_or_over_it_is_refused(drift):
+    chain = with_step(tuned(mc.Diffusion(drift), np.ones(1), np.random.default_rng(0))[0], 0.01)
+    starts, ends = np.full((3, 1), 0.2), np.array([[0.3], [0.01], [-0.1]])
+    block = bind(chain, np.ones(1)).move(starts, 10 * (ends - 0.2 - 0.01 * radial(0.2)), "A test")
+    np.testing.assert_allclose(block["end"][:, 0], [0.3, 0.2, 0.2])
+
+
 @pytest.mark.parametrize(
     ("scheme", "drift", "sigma"),
     [

@@ -15,7 +15,7 @@ import numpy as np
 from .._base.checks import Array
 from .edges import EdgeStep
 from .euler_step import EulerTransition
-from .schemes import heun, leimkuhler_matthews, verlet
+from .schemes import heun, is_safe, leimkuhler_matthews, verlet
 from .symmetry import pinned
 from .transition import Block, NormalStep, Offers, Scheme, diverged, times
 from .._compile.face import Formula, Halved, replay, second_order
@@ -102,8 +102,9 @@ class Heun(WrittenStep):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        sigma = self.normal.sigma
+        self.units = np.full(self.d, np.linalg.norm(sigma, axis=1) if sigma.ndim == 2 else sigma)
         if self.scheme.slides:
-            sigma = self.normal.sigma
             sigma = sigma.copy() if sigma.ndim == 2 else np.eye(self.d) * sigma
             generator = NormalStep(pinned(self.scheme.slides, sigma), False, 1.0)
             self.offers = replace(self.offers, generator=generator)
@@ -129,7 +130,8 @@ class Heun(WrittenStep):
             return super().run(compiled, callbacks, block, linked)
         slides = np.reshape([[s.pivot, *s.direction] for s in self.scheme.slides], (-1, 1 + self.d))
         arrays = block["start"], block["noise"], block[self.inputs[-1]], block["end"]
-        parameters, work = tuple(self._parameters()), np.zeros((4, self.d))
+        parameters = *self._parameters(), self.units if self.scheme.guarded else np.empty(0)
+        work = np.zeros((4, self.d))
         return int(second_order(callbacks[0], parameters, slides, arrays, work))
 
 
@@ -171,7 +173,11 @@ class LeimkuhlerMatthews(Heun):
         def kick(z: Any) -> Any:
             return times(np.sqrt(step), diffusion(inputs[0]), z, self.d)
 
-        return leimkuhler_matthews(drift, inputs[0], kick, step, *inputs[1:])
+        y = leimkuhler_matthews(drift, x := inputs[0], kick, step, *inputs[1:])
+        if not self.scheme.guarded:
+            return y
+        move, change = (gap * (1 / self.units) for gap in (y - x, drift(y) - drift(x)))
+        return np.where(is_safe(move, change, step), y, x)
 
 # %% ../../nbs/library/chains/own_law.ipynb #f3fb1b02
 class InsideEdges(OwnLaw, EdgeStep):

@@ -36,13 +36,17 @@ NOISY_TRIALS = 16  # or so many that ask for about the same, whose later half th
 
 
 def choose_step(
-    trial: Callable[[Array, float], tuple[Array, Array, Array]], x0: Array, aim: float, heats: bool
+    trial: Callable[[Array, float], tuple[Array, Array, Array]],
+    x0: Array,
+    aim: float,
+    heats: bool,
+    step: float = 1.0,
 ) -> tuple[float, Array]:
-    """A step whose coarseness is `aim`, and a state in the bulk.
+    """A step whose coarseness is `aim`, and a state in the bulk. The search starts from `step`.
 
     ``trial(x, step)`` gives a path from x, and the drift and sigma along it.
     """
-    step, x, calm, failure, votes = 1.0, x0.ravel(), 0, None, []
+    x, calm, failure, votes = x0.ravel(), 0, None, []
     for _ in range(TRIALS):
         try:
             path, drift, sigma = trial(x, step)

@@ -81,6 +81,7 @@ class Scheme:
     positions: Any = None  # Verlet's, as a mask
     edges: Any = None  # for each coordinate: the lower, the upper and their power
     slides: Sequence[Any] = ()  # directions along which the state is pinned
+    guarded: bool = False  # whether the drift has a pole, so that unsafe steps are refused
     smoothness: int = 2  # of the coefficients: 0 with a jump, 1 with a kink
     limit: Any = np.inf  # on the change of each coordinate's drift within a step
     measured_at: float = 1.0  # the step for which that was set; longer ones get more

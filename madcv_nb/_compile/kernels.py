@@ -146,8 +146,11 @@ def iterate(callbacks: Any, start: Array, noise: Array, end: Array) -> int:
 # %% ../../nbs/library/compile/kernels.ipynb #9073bdc8
 @kernel
 def second_order(drift: Any, parameters: Any, slides: Array, arrays: Any, work: Array) -> int:
-    """Heun's steps, or with no `limit` Leimkuhler and Matthews'. A slide is (pivot, *direction)."""
-    (metric, sigma, steps, limit), (start, noise, earlier, end) = parameters, arrays
+    """Heun's steps, or with no `limit` Leimkuhler and Matthews'. A slide is (pivot, *direction).
+
+    If the `units` of the noise are given, a step that fails `is_safe` is refused.
+    """
+    (metric, sigma, steps, limit, units), (start, noise, earlier, end) = parameters, arrays
     zero, slope, first, second, step = work[0], work[1], work[2], work[3], steps[0]
     for t in range(len(start)):
         x, y = start[t], end[t]
@@ -156,13 +159,25 @@ def second_order(drift: Any, parameters: Any, slides: Array, arrays: Any, work: 
         _add_product(x, step, metric, slope, y)
         _add_product(y, math.sqrt(step) / 2, sigma, noise[t], y)
         _add_product(y, math.sqrt(step) / 2, sigma, earlier[t], y)
-        if len(limit):
+        if len(limit) or len(units):
             _add_product(zero, 1.0, metric, slope, first)
+        if len(limit):
             if not (_bounded(y) and call(drift, y, y, slope) and _bounded(slope)):
                 return t
             _add_product(zero, 1.0, metric, slope, second)
             for i in range(len(y)):
                 y[i] += step / 2 * min(max(second[i] - first[i], -limit[i]), limit[i])
+        if len(units):
+            if not (_bounded(y) and call(drift, y, y, slope)):
+                return t
+            _add_product(zero, 1.0, metric, slope, second)
+            furthest = steepest = outward = 0.0
+            for i in range(len(y)):
+                move, change = (y[i] - x[i]) / units[i], (second[i] - first[i]) / units[i]
+                furthest, steepest = max(furthest, abs(move)), max(steepest, abs(change))
+                outward = max(outward, move * change)
+            if not (_bounded(slope) and step * steepest <= furthest and outward < 1):
+                copy_into(x, y)
         for slide in slides:
             amount = y[int(slide[0])]
             for i in range(len(y)):

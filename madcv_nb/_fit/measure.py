@@ -119,8 +119,8 @@ UNRESOLVED = {0: (0.08, 0.5), 1: (0.008, 1.0)}  # at a jump and a kink: the shar
 
 
 def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
-    mean = to_step_zero(levels, scheme.levels[1], scheme.order, scheme.shares_noise)
-    fine = levels[0]
+    smooth, fine = scheme.shares_noise and not scheme.guarded, levels[0]
+    mean = to_step_zero(levels, scheme.levels[1], scheme.order, smooth)
     if scheme.shares_noise and mean.bias.size < mean.noise.standard_error:
         return replace(mean, bias=replace(mean.bias, steady=True))
     if scheme.smoothness not in UNRESOLVED:

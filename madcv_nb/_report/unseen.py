@@ -74,8 +74,11 @@ def tail_index(unseen: Unseen) -> float:
     """The a for which effects above s have a count like s**-a, as far out as we can see."""
     sizes, counts = unseen.largest_first()
     rate = np.cumsum(counts)
-    if len(rate) < 24 or (span := min(SPAN, (rate[-1] / rate[8] / 4) ** 0.5)) < SPAN / 4:
+    if len(rate) < 24:
         return np.inf
-    far, middle, near = sizes[np.searchsorted(rate, rate[8] * span ** np.arange(3))]
+    first = min(rate[8], 9 * SPAN * np.quantile(counts, 0.1))  # among the rarest that we saw
+    if (span := min(SPAN, (rate[-1] / first / 4) ** 0.5)) < SPAN / 4:
+        return np.inf
+    far, middle, near = sizes[np.searchsorted(rate, first * span ** np.arange(3))]
     growth = min(far / middle, middle / near) if near > 0 else 1.0
     return float(np.log(span) / np.log(growth)) if growth > 1 else np.inf
