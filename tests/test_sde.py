@@ -10,9 +10,10 @@ from scipy import stats
 
 import madcv_nb as mc
 from benchmarks.cases.shaped import sde_cases
+from madcv_nb._base.seeds import streams
 from madcv_nb._fit.long_run import LongRun
+from madcv_nb._fit.method import Method
 from madcv_nb._fit.options import Options
-from madcv_nb._fit.train import train
 from madcv_nb._run.parallel import Run
 from madcv_nb._run.problem import Problem
 
@@ -210,25 +211,13 @@ def test_a_path_of_another_sde_is_refused(runge_kutta, wrong):
 
 
 def test_a_round_that_falls_short_is_continued():
-    problem, rng = (
-        Problem(mc.ULA(np.negative, step=0.1), abs, np.array(0.0)),
-        np.random.default_rng(0),
-    )
-    job = LongRun(
-        problem,
-        lambda *_: train(problem, Options("plain"), 1000, 4, rng),
-        False,
-        Run(1, 1),
-        None,
-        None,
-        rng,
-    )
+    problem = Problem(mc.ULA(np.negative, step=0.1), abs, np.array(0.0))
+    job = LongRun(problem, Method(Options("plain")), Run(1, 1), streams(0))
     job.grow(10**6)
     first = job.run().plain[0].batches
-    job.grow(2 * job.steps)
+    job.grow(2 * job.next.steps)
     whole = job.run()
     means = whole.plain[0].batches.means
     assert len(means) == 2 * len(first.means) == len(np.unique(means[:, 0]))
-    assert (means[: len(first.means)] == first.means).all() and whole.choices[
-        "all_rounds"
-    ] == job.steps
+    assert (means[: len(first.means)] == first.means).all()
+    assert whole.choices["all_rounds"] == job.next.steps

@@ -16,6 +16,7 @@ from .._base.seeds import Seed, streams
 from .._chains.base import time_step
 from .._chains.euler import ULA, Diffusion
 from .._chains.schemes import richardson
+from .._fit.default import PoissonMethod
 from .._fit.measure import measure
 from .._fit.options import Options
 from .._fit.train import train
@@ -87,7 +88,9 @@ def extrapolate(
     problem = prepare(chain, f, x0, options)
     for level, pair in enumerate(zip(*(r.spawn(levels) for r in streams(rng)), strict=True)):
         finer, run = problem.with_step(steps[level]), plan(n * 2**level, chains)
-        runs.append(measure(finer, train(finer, options, run.n, run.chains, pair[0]), run, pair[1]))
+        runs.append(
+            measure(finer, train(finer, PoissonMethod(options), run, pair[0]), run, pair[1])
+        )
 
     plain, ours = (
         [weighted(weights, each) for each in zip(*means, strict=True)]

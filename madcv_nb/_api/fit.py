@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from madcv_nb._api.estimate import (
+    METHODS,
     chain_count,
     checked_starts,
-    fit_and_run,
     plan,
     prepare,
     simplified,
@@ -23,6 +23,7 @@ from madcv_nb._api.estimate import (
 from madcv_nb._base.checks import (
     optional_count,
     start_state,
+    tolerances,
 )
 from .._base.seeds import Seed, streams
 from madcv_nb._chains.base import (
@@ -32,13 +33,15 @@ from madcv_nb._chains.base import (
     own_state,
 )
 from .._chains.stepless import slides_of
+from .._fit.long_run import LongRun
+from .._fit.measure import measure
 from .._fit.method import Method
 from .._fit.options import Options
+from .._fit.tolerance import to_tolerance
 from .._fit.train import Trained, train
+from .._report.report import report
 from .._report.results import Estimate, describe
-from .._run.parallel import USUAL_CHAINS, USUAL_STEPS
 from .._run.problem import Problem
-from .._run.progress import clock
 from .._run.walker import BurnIn
 
 # %% ../../nbs/library/api/fit.ipynb #8cebb287
@@ -119,10 +122,22 @@ class ControlVariate(Frozen):
         >>> round(cv.estimate(0.0, 10_000, rng=1).value, 9)
         0.526315789
         """
-        run = plan(n, chains := chain_count(starts, chains), workers, executor, progress)
+        run, rngs = plan(n, chain_count(starts, chains), workers, executor, progress), streams(rng)
+        problem, trained = self._problem(x0, starts, rngs[0]), self._trained
+        nothing = Method(Options("plain"))  # is left to fit
+        if (burn_in := optional_count("burn_in", burn_in, 0)) is not None:
+            trained = replace(trained, burn_in=BurnIn(burn_in, given=True))
+        elif not trained.burn_in.given and (problem.transition.x0 != self._recipe[2]).any():
+            trained = replace(trained, burn_in=train(problem, nothing, run, rngs[0]).burn_in)
+        if tol is None:
+            return report(measure(problem, trained, run, rngs[1]))
+        wanted = tolerances(tol, problem.f.shape)
+        return report(to_tolerance(LongRun(problem, nothing, run, rngs, trained), wanted))
+
+    def _problem(self, x0: ArrayLike, starts: Any, rng: np.random.Generator) -> Problem:
+        """The fit's problem from a new start, unless its callbacks have changed too much."""
         chain, f, fitted_at, basis, _ = self._recipe
-        fitted_at = own_state(chain, fitted_at)
-        burn_in, start = optional_count("burn_in", burn_in, 0), start_state(x0)
+        fitted_at, start = own_state(chain, fitted_at), start_state(x0)
         reshaped = start.shape != fitted_at.shape and max(start.ndim, fitted_at.ndim) > 1
         if start.size != fitted_at.size or reshaped:
             raise ValueError(f"x0 has shape {start.shape}, but the fit's had {fitted_at.shape}")
@@ -130,17 +145,10 @@ class ControlVariate(Frozen):
         problem = Problem(chain, f, first, basis, checked_starts(starts, chain, start))
         if [callback.shape for callback in problem.callbacks] != self._shapes:
             raise ValueError("a callback returns another shape than it did in the fit; fit again")
-        trained, (pilot, stream) = self._trained, streams(rng)
         pins = len(scheme.slides) if (scheme := problem.transition.offers.scheme) else 0
-        if pins and len(slides_of(problem.transition, problem.f.map, pilot)) < pins:
+        if pins and len(slides_of(problem.transition, problem.f.map, rng)) < pins:
             raise ValueError("the drift or f has lost a symmetry since the fit; fit again")
-        if burn_in is not None:
-            trained = replace(trained, burn_in=BurnIn(burn_in, True))
-        elif not (trained.burn_in.given or np.array_equal(start.ravel(), fitted_at.ravel())):
-            anew = train(problem, Options("plain"), run.n, run.chains, pilot)
-            trained = replace(trained, burn_in=anew.burn_in)
-        method = Method(Options("plain"))  # it has nothing left to fit
-        return fit_and_run(problem, method, run, tol, (n, chains), (pilot, stream), trained)
+        return problem
 
 # %% ../../nbs/library/api/fit.ipynb #e5d61cfa
 REUSE = 10  # how many runs we expect a control variate from `fit` to serve
@@ -215,6 +223,5 @@ def fit(
     options = Options(method, optional_count("n", n), degree, order, lags, basis, truncate, burn_in)
     stream = streams(rng)[0]
     problem = simplified(prepare(chain, f, x0, options, stream, starts), stream)
-    with clock("fitting", None):
-        trained = train(problem, options, USUAL_STEPS, USUAL_CHAINS, stream, REUSE)
+    trained = train(problem, METHODS[method](options), plan(None, None), stream, REUSE)
     return ControlVariate(problem, trained)

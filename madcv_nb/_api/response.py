@@ -8,11 +8,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .estimate import fit_and_run, plan, prepare, simplified
+from .._base.checks import Array
 from .._base.seeds import Seed, streams
-from .._chains.base import MarkovChain, with_fields, with_retries
+from .._chains.base import MarkovChain, with_fields
 from .._chains.transition import Scheme
 from .._fit.options import Options
 from .._fit.pilot import run_pilot
@@ -21,6 +23,7 @@ from .._response.lagged import GreenKubo
 from .._response.nearby import ByDifferences
 from .._response.parameter import Parameter, explored
 from .._response.score import ByScore, has_score
+from .._run.problem import Problem, with_shorter_steps
 from .._run.sample import training_run
 from .._run.walker import BurnIn
 
@@ -84,10 +87,16 @@ def green_kubo(
     """
     run, rngs, options = plan(n, chains, workers, executor, progress), streams(rng), Options()
     problem = simplified(prepare(chain, f, x0, options, rngs[0]), rngs[0])
-    return fit_and_run(problem, GreenKubo(options), run, tol, (n, chains), rngs)
+    return fit_and_run(problem, GreenKubo(options), run, tol, rngs)
 
 # %% ../../nbs/library/api/response.ipynb #48ad6d51
 LOOK = 20_000  # steps
+
+
+@with_shorter_steps
+def _visited(problem: Problem, rng: np.random.Generator) -> Array:
+    burn_in = BurnIn(run_pilot(problem, LOOK, rng).burn_in, given=False)
+    return np.asarray(training_run(problem, rng, burn_in, LOOK).record[:, : problem.transition.d])
 
 
 def sensitivity(
@@ -152,14 +161,10 @@ def sensitivity(
     problem = prepare(chain := parameter.moved(chain, 0, 0.0), f, x0, options, rngs[0])
     ByDifferences(options, parameter).size(problem)
 
-    def visited(chain: MarkovChain) -> Any:
-        burn_in = BurnIn(run_pilot(ours := problem.with_chain(chain), LOOK, rngs[0]).burn_in, False)
-        return training_run(ours, rngs[0], burn_in, LOOK).record[:, : ours.transition.d]
-
-    states = with_retries(problem.transition.chain, visited)
+    states = _visited(problem, rngs[0])
     parameter = explored(parameter, problem.transition, states)
     if not has_score(parameter, problem.transition, states):
-        return fit_and_run(problem, ByDifferences(options, parameter), run, tol, (n, chains), rngs)
+        return fit_and_run(problem, ByDifferences(options, parameter), run, tol, rngs)
     if (scheme := problem.transition.offers.scheme) and scheme.name != Scheme().name:
         problem = prepare(with_fields(chain, _scheme=Scheme()), f, x0, options, rngs[0])
-    return fit_and_run(problem, ByScore(options, parameter), run, tol, (n, chains), rngs)
+    return fit_and_run(problem, ByScore(options, parameter), run, tol, rngs)

@@ -129,6 +129,11 @@ class Offers:
         return bool(self.normal_step or self.generator or self.jumps)
 
     @property
+    def picks(self) -> bool:
+        """Whether a step only picks among a few outcomes, with known "chances"."""
+        return bool(self.outcomes or self.jumps)
+
+    @property
     def opaque(self) -> bool:
         """Whether we know nothing of how a step uses its noise."""
         return not (self.closed_form or self.proposal)

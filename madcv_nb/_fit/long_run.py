@@ -5,7 +5,7 @@ __all__ = ['CHAIN_BURN_INS', 'FEWEST_STEPS', 'FULL_CHAINS', 'CHAIN_STEPS', 'MOST
            'RICHEST', 'FIRST_STEPS', 'FEWEST_TIMES', 'OPENING', 'LEAP', 'chains_for', 'Continued', 'Tried', 'LongRun']
 
 # %% ../../nbs/library/fit/long_run.ipynb #d935fd77
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import ceil
 from typing import Any, NamedTuple
@@ -15,8 +15,9 @@ import numpy as np
 from .._chains.base import time_step
 from .._compile.face import WIDTH
 from .measure import measure
+from .method import Method
 from .tolerance import SPARE, Need
-from .train import Trained
+from .train import Trained, train
 from .._report.batches import Sums
 from .._report.diagnostics import FEWEST_EFFECTIVE, effective_size
 from .._report.report import Outcome
@@ -70,10 +71,10 @@ class Tried(NamedTuple):
     finer: float  # as in `Need`
 
 
-def _disappoints(outcome: Outcome, new: Tried, best: Tried | None) -> bool:
+def _disappoints(outcome: Outcome, new: Tried, best: Tried) -> bool:
     if outcome.choices.get("training", 0) * _effective_share(outcome) <= FEWEST_EFFECTIVE:
         return False
-    if best is None:
+    if best.size == np.inf:  # the first round
         return any(2 * found.reported.error > found.plain.error for found in outcome.findings)
     return new.trained is not best.trained and new.size > best.size / 2
 
@@ -91,58 +92,56 @@ LEAP = 30  # a forecast further off than this is checked on the way
 
 
 class LongRun:
-    """Rounds of `estimate`. `n` and `chains` are the user's, and `fit` trains for a given run."""
+    """Rounds of `estimate`, for the user's `run`. They start from any `trained` fit."""
 
     unit = "steps"
 
     def __init__(
         self,
         problem: Problem,
-        fit: Callable[[Problem, Run, Trained | None], Trained],
-        refits: bool,
-        where: Run,
-        n: int | None,
-        chains: int | None,
-        rng: np.random.Generator,
+        method: Method,
+        run: Run,
+        rngs: Sequence[np.random.Generator],
+        trained: Trained | None = None,
     ) -> None:
-        self.problem, self.fit, self.where, self.rng = problem, fit, where, rng
-        self.chains = chains or (n and USUAL_CHAINS)
-        self.cap = n * (chains or USUAL_CHAINS) if n else np.inf
+        self.problem, self.method, self.asked = problem, method, run
+        self.training, self.running = rngs
+        self.chains = run.chains if run.given else None  # None leaves them to us
+        self.cap = run.steps if "n" in run.given else np.inf
         self.spent, self.burn_in = 0, 0.0
         self.planned = min(FIRST_STEPS, self.cap)  # the steps that the last fit was made for
-        # A refit is for this share of the forecast. Training has no use of lanes, as the run has.
-        self.patience = RICHER * max(problem.lanes / 2, 1) if refits else np.inf
         self.next = self._run(self.planned)
-        self.trained = fit(problem, self.next, None)
-        self.best: Tried | None = None
-
-    @property
-    def steps(self) -> int:
-        return self.next.n * self.next.chains
+        self.trained = trained or train(problem, method, self.next, self.training)
+        self.best = Tried(self.trained, np.inf, 1.0)
+        # A refit may be planned for this part of the forecast. Training has no use of lanes.
+        self.share = 0.0 if method.options.method == "plain" else min(2 / problem.lanes, 1) / RICHER
 
     def _run(self, steps: float) -> Continued:
         chains = self.chains or chains_for(
             steps, self.burn_in, self.problem.f.size, bool(self.problem.transition.formula)
         )
-        return Continued(**vars(replace(self.where, n=ceil(steps / chains), chains=chains)))
+        return Continued(**vars(replace(self.asked, n=ceil(steps / chains), chains=chains)))
 
     def run(self) -> Outcome:
         before = self.next.steps_done
-        outcome = measure(self.problem, self.trained, self.next, self.rng.spawn(1)[0])
+        outcome = measure(self.problem, self.trained, self.next, self.running.spawn(1)[0])
         if steps := outcome.choices.get("steps"):  # which the run may have had to shorten
             self.problem = self.problem.with_step(steps[0])
-        self.spent, self.burn_in = self.spent + self.steps - before, outcome.choices["burn_in"]
+        self.spent, self.burn_in = self.spent + self.next.steps - before, outcome.choices["burn_in"]
         return replace(outcome, choices={**outcome.choices, "all_rounds": self.spent})
 
     def wanted(self, outcome: Outcome, need: Need) -> float | None:
-        effective = self.steps * _effective_share(outcome)
-        if need == (1, 1) and (effective >= FEWEST_TIMES or self.steps >= self.cap):
+        effective = self.next.steps * _effective_share(outcome)
+        if need == (1, 1) and (effective >= FEWEST_TIMES or self.next.steps >= self.cap):
             return None
         longer = max(need.longer, SPARE * FEWEST_TIMES / effective)
-        new, best = Tried(self.trained, self.steps * longer * need.finer, need.finer), self.best
+        new, best = (
+            Tried(self.trained, self.next.steps * longer * need.finer, need.finer),
+            self.best,
+        )
         if _disappoints(outcome, new, best):
-            self.patience *= DISAPPOINTED
-        if best is None or best.trained is new.trained or new.size <= best.size:
+            self.share /= DISAPPOINTED
+        if best.trained is new.trained or new.size <= best.size:
             self.best = new
             return new.size
         self.trained = best.trained
@@ -150,19 +149,25 @@ class LongRun:
         return best.size
 
     def improve(self, size: float) -> bool:
-        richer = min(RICHER * self.planned, (size - self.steps) / self.patience, self.cap, RICHEST)
-        if self.patience == np.inf or richer <= 2 * self.planned:
+        if not self.share:
             return False
-        self.next, self.planned = self._run(max(min(self.steps, richer), self.planned)), richer
-        self.trained = self.fit(self.problem, self._run(richer), self.trained)
+        richer = min(
+            RICHER * self.planned, self.share * (size - self.next.steps), self.cap, RICHEST
+        )
+        if richer <= 2 * self.planned:
+            return False
+        self.next = self._run(max(min(self.next.steps, richer), self.planned))
+        self.trained = train(self.problem, self.method, self._run(richer), self.training)
+        self.planned = richer
         return True
 
     def grow(self, size: float) -> bool:
-        assert self.best
-        if self.steps >= self.cap:
+        if self.next.steps >= self.cap:
             return False
-        extensible = not self.chains and self.next.chains >= WIDTH and self.steps > 2 * FIRST_STEPS
-        if extensible and self.best.finer == 1 and size < 3 * self.steps:
+        extensible = (
+            not self.chains and self.next.chains >= WIDTH and self.next.steps > 2 * FIRST_STEPS
+        )
+        if extensible and self.best.finer == 1 and size < 3 * self.next.steps:
             chains = WIDTH * ceil(size / SPARE**0.5 / self.next.n / WIDTH)
             self.next = replace(self.next, chains=max(chains, self.next.chains + WIDTH))
         else:
@@ -173,7 +178,7 @@ class LongRun:
         if finer > 1 and size <= self.cap:
             step = float(f"{self.problem.transition.chain.step / finer:.2g}")
             self.problem, self.burn_in = self.problem.with_step(step), self.burn_in * finer
-        far = LEAP * self.steps * finer < size <= self.cap
+        far = LEAP * self.next.steps * finer < size <= self.cap
         self.next = self._run(min(size / RICHER if far else size, self.cap))
         if not (far or self.chains) and self.next.chains > 2 * WIDTH:
             self.next = replace(self.next, chains=WIDTH * ceil(OPENING * self.next.chains / WIDTH))

@@ -14,8 +14,6 @@ import numpy as np
 from madcv_nb._chains.base import (
     has_clock,
     time_step,
-    with_retries,
-    with_step,
 )
 from .._chains.stepless import at_level
 from .._chains.transition import Scheme
@@ -31,7 +29,7 @@ from .._report.richardson import to_step_zero
 from .._report.unseen import Unseen
 from .._run.mixing import Mixing
 from .._run.parallel import Run
-from .._run.problem import Problem, known_constant
+from .._run.problem import Problem, known_constant, with_shorter_steps
 from .._run.walker import BurnIn
 from .._tails.tails import Tails
 
@@ -131,6 +129,7 @@ def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
     return replace(mean, bias=replace(mean.bias, parts=parts, order=min(mean.bias.order, order)))
 
 
+@with_shorter_steps
 def _extrapolated(
     problem: Problem, scheme: Scheme, trained: Trained, run: Run, rng: np.random.Generator
 ) -> Outcome:
@@ -162,15 +161,10 @@ def measure(problem: Problem, trained: Trained, run: Run, rng: np.random.Generat
     """Run fresh chains with a trained control variate."""
     if not (scheme := problem.transition.offers.scheme):
         return _one_level(problem, trained, run, rng)
-
-    def at(step: float) -> Outcome:
-        return with_retries(
-            with_step(problem.transition.chain, step),
-            lambda chain: _extrapolated(problem.with_chain(chain), scheme, trained, run, rng),
-        )
-
-    outcome = at(min(problem.transition.chain.step, trained.step / scheme.training))
-    for _ in range(REFINEMENTS):
-        if not all(finding.reported.bias.steady for finding in outcome.findings):
-            outcome = at(outcome.choices["steps"][0] / scheme.levels[1])
+    step = min(problem.transition.chain.step, trained.step / scheme.training)
+    for _ in range(1 + REFINEMENTS):
+        outcome = _extrapolated(problem.with_step(step), scheme, trained, run, rng)
+        if all(finding.reported.bias.steady for finding in outcome.findings):
+            break
+        step = outcome.choices["steps"][0] / scheme.levels[1]
     return outcome

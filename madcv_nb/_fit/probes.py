@@ -43,12 +43,15 @@ class Prober:
             for b in sample.head()
         ]
         self.states, ends, self.noise = map(np.vstack, zip(*blocks, strict=True))
-        self.points = (self.states[:, self.at] - variables.centre) / variables.scale
+        self.points = self._point(self.states)
         self.moves = (ends - self.states)[:, self.at] / variables.scale
         self.some = np.linspace(0, len(self.states) - 1, 16).astype(int)  # rows that lie far apart
-        escapes = self.states[:0] if tails.escapes is None else tails.escapes
-        self.escapes = (escapes[:, self.at] - variables.centre) / variables.scale
+        self.escapes = self._point(self.states[:0] if tails.escapes is None else tails.escapes)
+        self.far = self._point(tails.far_rows["start"] if tails.far_rows else self.states[:0])
         self.reads: Any = None
+
+    def _point(self, states: Array) -> Array:
+        return np.asarray((states[:, self.at] - self.variables.centre) / self.variables.scale)
 
     def state(self, points: Array) -> Array:
         states = np.tile(self.states[0], (len(points), 1))
@@ -182,10 +185,11 @@ def probed(probe: Prober, tails: Tails, offers: Offers) -> Landscape:
         probe.variables,
         probe.points,
         probe.moves,
+        probe.far,
         frozenset(i for i, column in enumerate(probe.at) if column in tails.wandering),
         frozenset(i for i, column in enumerate(probe.at) if column in tails.adrift),
         uncorrelated=_uncorrelated(normal),
-        picks=bool(offers.outcomes or offers.jumps),
+        picks=offers.picks,
         normal=normal is not None,
         differentiated=bool(offers.generator or offers.score or offers.jumps),
     )

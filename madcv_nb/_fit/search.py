@@ -35,7 +35,7 @@ def graded(
     found, work = list[Fit](), costs.running(columns)
     for fit, unseen, first in zip(fits, far, plain, strict=True):
         missed = unseen.missed(costs.planned) * (costs.planned / sample.size) ** 0.5
-        error = np.hypot(fit.bar.standard_error, missed) / (first.bar.standard_error or 1.0)
+        error = np.hypot(fit.error, missed) / (first.error or 1.0)
         loss = max(error, EXACT) ** 2 * work if error < 1e100 else np.inf
         if columns and error > EXACT:
             unseen = tails.with_beyond(unseen, len(found), costs.planned)

@@ -6,8 +6,8 @@ __all__ = ['Column', 'NUDGE', 'REFINEMENTS', 'MANY_PRODUCTS', 'Moments', 'ridge_
 
 # %% ../../nbs/library/fit/solve.ipynb #101c9afd
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._compile.face import Graph, Program, Value, assemble
 from .._controls.operator import Operator
 from .._features.family import Weights
 from .._report.budget import NOTHING_UNSEEN, ROUNDING
-from .._report.error_bars import BATCHES, ErrorBar, error_bar
+from .._report.error_bars import BATCHES, error_bar
 from .._report.unseen import Unseen
 from .._run.sample import FOLDS, PIECE, Sample
 
@@ -41,63 +41,45 @@ class Moments:
         rows += [operator.control(graph, {term: 1.0}) for operator, term in columns]
         program = assemble(rows + [graph.column("f_start", j) for j in range(k)])
         batches = min(4 * BATCHES, sample.size // (FOLDS * stride) * FOLDS)
-        self.cross = np.zeros((FOLDS, p, p + k))
-        self.sums, self.counts = np.zeros((batches, 2 * p + k)), np.zeros(batches)
-        squares, self.peaks = np.zeros(2 * p + k), np.zeros(p)
+        self.p, self.origin = p, next(sample.blocks())["f_start"][0, :, None].copy()
+        self.folds = np.arange(batches + 1) * FOLDS // batches  # the last batch has the far rows
+        self.cross = np.zeros((FOLDS + 1, p, p + k))
+        self.sums, self.mass = np.zeros((batches + 1, 2 * p + k)), np.zeros(batches + 1)
+        self.squares, self.peaks = np.zeros(2 * p + k), np.zeros(p)
         for block in sample.blocks():
             values = program(block, stride)
-            if block.first == 0:
-                self.origin = values[2 * p :, :1].copy()
-            values[2 * p :] -= self.origin
-            share = sample.weights(block)[::stride]
-            weighted = values * share if sample.hold else values
-            self.cross[sample.fold(block)] += weighted[:p] @ values[p:].T
-            squares += np.einsum("it,it->i", weighted, values)
             self.peaks = np.maximum(self.peaks, np.abs(values[:p, ::2]).max(axis=1))
             batch = (block.first + np.arange(0, block.size, stride)) * batches // sample.size
-            labels, starts = np.unique(batch, return_index=True)
-            self.sums[labels] += np.add.reduceat(weighted, starts, axis=1).T
-            self.counts[labels] += np.add.reduceat(share, starts)
-        self.far_cross, self.far_sums, self.far_count = (
-            np.zeros((p, p + k)),
-            np.zeros(2 * p + k),
-            0.0,
-        )
+            self._add(values, sample.weights(block)[::stride], sample.fold(block), batch)
         for first in range(0, far.size if far and p else 0, PIECE):
             assert far
             block = far.rows(slice(first, first + PIECE))
-            values, share = (
-                program(block),
-                np.minimum(block["mass"][:, 0] * sample.size, 1) * sample.weights(block) / stride,
-            )
-            values[2 * p :] -= self.origin
-            self.far_cross += (values[:p] * share) @ values[p:].T
-            self.far_sums += values @ share
-            self.far_count += share.sum()
-            squares += (values * values) @ share
-        self.p, self.sizes = p, np.sqrt(squares / self.counts.sum())
-        self.folds = np.arange(batches) * FOLDS // batches
-        self.means = self.sums[:, p:] / self.counts[:, None]
+            weights = np.minimum(block["mass"][:, 0] * sample.size, 1) * sample.weights(block)
+            self._add(program(block), weights / stride, FOLDS, np.full(block.size, batches))
+        self.counts = self.mass[:-1]
+        self.sizes = np.sqrt(self.squares / self.counts.sum())
+        self.means = self.sums[:-1, p:] / self.counts[:, None]  # of the control variates and f
+
+    def _add(self, values: Array, weights: Array, fold: int, batch: Any) -> None:
+        values[2 * self.p :] -= self.origin
+        weighted = values if (weights == 1).all() else values * weights
+        self.cross[fold] += weighted[: self.p] @ values[self.p :].T
+        self.squares += np.einsum("it,it->i", weighted, values)
+        labels, starts = np.unique(batch, return_index=True)
+        self.sums[labels] += np.add.reduceat(weighted, starts, axis=1).T
+        self.mass[labels] += np.add.reduceat(weights, starts)
 
     def weights(self, ridge: float, without: int = -1) -> Array:
         """Solve Cov(instruments, f - weights @ controls) = 0, leaving out one fold or none."""
         p, kept = self.p, self.folds != without
-        total, count = (
-            self.sums[kept].sum(axis=0) + self.far_sums,
-            self.counts[kept].sum() + self.far_count,
-        )
-        cross = (self.cross[np.arange(FOLDS) != without].sum(axis=0) + self.far_cross) / count
+        total, count = self.sums[kept].sum(axis=0), self.mass[kept].sum()
+        cross = self.cross[np.arange(FOLDS + 1) != without].sum(axis=0) / count
         cross -= np.outer(total[:p], total[p:]) / count**2
-        inverse = np.divide(
-            1, self.sizes[: 2 * p], where=self.sizes[: 2 * p] > 0, out=np.zeros(2 * p)
-        )
-        cross *= inverse[:p, None]
-        return np.asarray(
-            inverse[p:, None]
-            * ridge_solution(
-                cross[:, :p] * inverse[p:], cross[:, p:], ridge * (self.peaks * inverse[:p]) ** 2
-            )
-        )
+        units = 1 / np.where(self.sizes[: 2 * p] > 0, self.sizes[: 2 * p], np.inf)
+        cross *= units[:p, None]
+        ridges = ridge * (self.peaks * units[:p]) ** 2
+        solution = ridge_solution(cross[:, :p] * units[p:], cross[:, p:], ridges)
+        return np.asarray(units[p:, None] * solution)
 
 # %% ../../nbs/library/fit/solve.ipynb #0222815f
 NUDGE, REFINEMENTS = 1e-12, 3  # just above rounding; each round takes out more of it
@@ -125,7 +107,7 @@ class Fit:
 
     columns: Sequence[Column]
     weights: Array  # (fold left out, term); the last row is fitted on all folds
-    bar: ErrorBar  # of the corrected average, with each fold corrected by the others' weights
+    error: float  # of the corrected average, with each fold corrected by the others' weights
     magnitude: float  # of the numbers that cancel in it
     value: float  # the corrected average of the sample
     unseen: Unseen = NOTHING_UNSEEN  # what excursions add to that, in a run of one step
@@ -154,6 +136,21 @@ def corrected(fits: Sequence[Fit], fold: int = -1) -> Program:
     return assemble([*plain, *residuals(fits, graph, fold)])
 
 # %% ../../nbs/library/fit/solve.ipynb #0f4f19a6
+def _fits(columns: Sequence[Column], moments: Moments, ridge: float) -> Iterator[Fit]:
+    p, counts = moments.p, moments.counts
+    controls, f = np.split(moments.means, [p], axis=1)  # by batch
+    weights = np.array([moments.weights(ridge, fold) for fold in (*range(FOLDS), -1)])
+    held_out = f - np.vstack([c @ weights[i] for i, c in enumerate(np.split(controls, FOLDS))])
+    values = moments.origin[:, 0] + np.average(f - controls @ weights[-1], axis=0, weights=counts)
+    sizes = np.maximum(moments.sizes[:p], moments.sizes[p : 2 * p])
+    for j, magnitude in enumerate(sizes @ np.abs(weights[-1])):
+        error = np.hypot(
+            error_bar(held_out[None, :, j], counts).standard_error, ROUNDING * magnitude
+        )
+        yield Fit(columns, weights[:, :, j], float(error), float(magnitude), values[j])
+
+
+@np.errstate(all="ignore")  # high powers may overflow, and then score infinitely badly
 def solve(
     columns: Sequence[Column],
     sample: Sample,
@@ -162,27 +159,9 @@ def solve(
     far: Block | None = None,
 ) -> list[Fit]:
     """Fit these columns to each component of f, with the ridge that does best on held-out folds."""
-    p = len(columns)
-    best: dict[int, Fit] = {}
-    with np.errstate(all="ignore"):  # high powers may overflow, and then score infinitely badly
-        moments = Moments(columns, sample, stride, far)
-        for ridge in ridges:
-            weights = np.array([moments.weights(ridge, fold) for fold in (*range(FOLDS), -1)])
-            left = moments.means[:, p:].copy()
-            for fold in range(FOLDS):
-                held = moments.folds == fold
-                left[held] -= moments.means[held, :p] @ weights[fold]
-            means = np.average(moments.means, axis=0, weights=moments.counts)
-            values = moments.origin[:, 0] + means[p:] - means[:p] @ weights[-1]
-            sizes = np.maximum(moments.sizes[:p], moments.sizes[p : 2 * p])
-            for j, magnitude in enumerate(sizes @ np.abs(weights[-1])):
-                bar = error_bar(left[None, :, j], moments.counts)
-                bar = replace(
-                    bar, standard_error=float(np.hypot(bar.standard_error, ROUNDING * magnitude))
-                )
-                if j not in best or bar.standard_error < best[j].bar.standard_error:
-                    best[j] = Fit(columns, weights[:, :, j], bar, float(magnitude), values[j])
-    return list(best.values())
+    moments = Moments(columns, sample, stride, far)
+    by_component = zip(*(_fits(columns, moments, ridge) for ridge in ridges), strict=True)
+    return [min(fits, key=lambda fit: fit.error) for fits in by_component]
 
 # %% ../../nbs/library/fit/solve.ipynb #214087f9
 MANY_PRODUCTS = 2000  # among so many most are useless, and show what chance alone can reach
@@ -190,35 +169,28 @@ MANY_PRODUCTS = 2000  # among so many most are useless, and show what chance alo
 
 def suggest(fits: Sequence[Fit], sample: Sample, stride: int, degree: int) -> list[Column]:
     """New terms, best first: present ones times a variable, where that follows the residual."""
-    graph, columns, p = Graph(), fits[0].columns, len(fits[0].columns)
+    graph, columns = Graph(), fits[0].columns
+    parents = [(operator, term) for operator, term in columns if operator.degree(term) < degree]
+    factors = [(operator, term) for operator, term in columns if operator.degree(term) == 1]
     residual: Value = 0.0
-    for j, fit in enumerate(fits):
-        if 0 < (error := fit.bar.standard_error) < np.inf:
-            residual = residual + (graph.column("f_start", j) - fit.control(graph)) * (1 / error)
-    factors = [column for column in columns if column[0].degree(column[1]) == 1]
-    alone = assemble([residual])
-    pairs = [(alone(b, stride)[0], sample.weights(b)[::stride]) for b in sample.blocks()]
-    values, shares = np.hstack(pairs)
-    level = np.average(values, weights=shares)
-    parents = [column for column in columns if column[0].degree(column[1]) < degree]
-    rows = [operator.instrument(graph, term) for operator, term in (*parents, *factors)]
-    program = assemble([residual - level, *rows])
+    for fit, rest in zip(fits, residuals(fits, graph), strict=True):
+        if 0 < fit.error < np.inf:
+            residual = residual + (rest - fit.value) * (1 / fit.error)
+    program = assemble([residual, *(op.instrument(graph, term) for op, term in parents + factors)])
+
     scores, squares = np.zeros((len(parents), len(factors))), np.full(len(parents), 1e-300)
     for block in sample.blocks():
         left, first, second = np.split(program(block, stride), [1, 1 + len(parents)])
         scores += (first * (left * sample.weights(block)[::stride])) @ second.T
         squares += np.einsum("it,it->i", first, first)
     scores = np.abs(scores) / np.sqrt(squares)[:, None]
-    chance = (
-        np.median(scores) / special.ndtri(0.75) * np.sqrt(2 * np.log(scores.size))
-        if scores.size > MANY_PRODUCTS
-        else 0
-    )
+    by_chance = np.median(scores) / special.ndtri(0.75) * np.sqrt(2 * np.log(scores.size))
+
     found = dict.fromkeys(columns)
-    for flat in np.argsort(-scores, axis=None, kind="stable")[: 6 * p]:
+    for flat in np.argsort(-scores, axis=None, kind="stable")[: 6 * len(columns)]:
         i, j = divmod(int(flat), len(factors))
         (operator, parent), (other, factor) = parents[i], factors[j]
         product = operator.product(parent, factor) if other is operator else None
-        if scores[i, j] > chance and product is not None:
+        if product is not None and (scores[i, j] > by_chance or scores.size <= MANY_PRODUCTS):
             found[operator, product] = None
-    return list(found)[p : 2 * p]
+    return list(found)[len(columns) : 2 * len(columns)]

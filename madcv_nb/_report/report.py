@@ -4,10 +4,10 @@
 __all__ = ['NOTABLY_WORSE', 'Known', 'Finding', 'Outcome', 'audit', 'report']
 
 # %% ../../nbs/library/report/report.ipynb #e0986e4d
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,30 +117,48 @@ _TOO_RARE = (
 _IDENTICAL = "The noise does not reach {f}, so the chains are identical and count as one"
 
 
+def _unchanged(outcome: Outcome, j: int) -> Finding:
+    """For a component that had one value throughout."""
+    plain = outcome.plain[j]
+    if np.broadcast_to(outcome.known.constant, len(outcome.plain))[j]:
+        return Finding(exact := Mean(plain.value, plain.batches), exact, [], [])
+    chains, batches = plain.batches.means.shape
+    length = outcome.n if batches > 1 else outcome.n * chains  # as the caller counts it
+    unknown = Mean(plain.value, plain.batches, hidden=np.array([np.inf]))
+    return Finding(unknown, unknown, [], [Doubt(_NEVER_CHANGED, 100 * length, j)])
+
+
+def _causes(outcome: Outcome, j: int, ours: Mean, fault: str) -> Iterator[Doubt]:
+    """Reasons to doubt the error bar of component j, the deepest first."""
+    plain, known, n = outcome.plain[j], outcome.known, outcome.n
+    yield from (doubt for doubt in outcome.doubts if doubt.component == j)
+    if known.dispersed and chains_disagree(plain, ours):
+        yield Doubt(_APART, 100 * n)
+    if fault in (_ABSURD, _NOT_ZERO):
+        yield Doubt(fault)
+    if doubt := seen_doubt(plain, ours, n, known.tau, known.burnt_in):
+        yield doubt
+    if not ours.bias.steady:
+        yield Doubt(_UNSTEADY)
+    needs = np.broadcast_to(known.needs, len(outcome.plain))[j] / len(plain.batches.means)
+    if n < needs and ours.error != plain.error and ours.noise.standard_error > ours.rounding:
+        yield Doubt(_TOO_RARE, 4 * needs)
+
+
 def audit(outcome: Outcome, j: int) -> Finding:
     """The means to report for component j, and any reasons to doubt them."""
-    plain, known, n = outcome.plain[j], outcome.known, outcome.n
-    (chains, batches), size = plain.batches.means.shape, len(outcome.plain)
-    length = n if batches > 1 else n * chains  # as the caller counts it
+    plain, notes = outcome.plain[j], []
     if plain.batches.spread == 0 and np.ptp(plain.batches.means) == 0:
-        constant = np.broadcast_to(known.constant, size)[j]
-        still = Mean(plain.value, plain.batches, hidden=np.array([0.0 if constant else np.inf]))
-        doubts = [] if constant else [Doubt(_NEVER_CHANGED, 100 * length, j)]
-        return Finding(still, still, [], doubts)
-    ours, fault = _choose(plain, outcome.corrected[j], known, n * chains)
-    needs = np.broadcast_to(known.needs, size)[j] / chains
-    blamed = ours.error != plain.error and ours.noise.standard_error > ours.rounding
-    causes = [
-        *(doubt for doubt in outcome.doubts if doubt.component == j),
-        known.dispersed and chains_disagree(plain, ours) and Doubt(_APART, 100 * n),
-        fault in (_ABSURD, _NOT_ZERO) and Doubt(fault),
-        seen_doubt(plain, ours, n, known.tau, known.burnt_in),
-        not ours.bias.steady and Doubt(_UNSTEADY),
-        blamed and n < needs and Doubt(_TOO_RARE, 4 * needs),
-    ]
-    doubts = [*[cause for cause in causes if cause][:1], *[Doubt(fault)] * (fault == _WORSE)]
-    notes = [Doubt(_IDENTICAL)] * plain.batches.identical + [Doubt(_NO_HELP)] * (ours is plain)
-    notes, doubts = ([each._replace(component=j) for each in kind] for kind in (notes, doubts))
+        return _unchanged(outcome, j)
+    steps = outcome.n * len(plain.batches.means)
+    ours, fault = _choose(plain, outcome.corrected[j], outcome.known, steps)
+    doubts = [first._replace(component=j) for first in islice(_causes(outcome, j, ours, fault), 1)]
+    if fault == _WORSE:
+        doubts.append(Doubt(_WORSE, component=j))
+    if plain.batches.identical:
+        notes.append(Doubt(_IDENTICAL, component=j))
+    if ours is plain:
+        notes.append(Doubt(_NO_HELP, component=j))
     return Finding(_in_range(plain), _in_range(ours) if ours is plain else ours, notes, doubts)
 
 # %% ../../nbs/library/report/report.ipynb #7dedb699

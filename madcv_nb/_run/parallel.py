@@ -115,6 +115,11 @@ class Run:
     workers: int | None = None
     executor: Executor | None = None
     progress: bool | None = None
+    given: tuple[str, ...] = ()  # which of `n` and `chains` the user gave
+
+    @property
+    def steps(self) -> int:
+        return self.n * self.chains
 
     def __post_init__(self) -> None:
         if self.n > MAX_STEPS:
@@ -131,7 +136,7 @@ class Run:
         self, problem: Problem, series: Series, burn_in: BurnIn, rng: np.random.Generator
     ) -> list[Sums]:
         self.check(problem.transition.d, series.size or problem.f.size)
-        steps, series = burn_in.steps + series.ahead + self.n, series.for_run(self.n * self.chains)
+        steps, series = burn_in.steps + series.ahead + self.n, series.for_run(self.steps)
         progress, keys = Progress(self.chains * steps, self.progress), chain_keys(rng, self.chains)
         pooled: int = getattr(self.executor, "_max_workers", ASSUMED_WORKERS)
         workers = _threads(problem, self.workers) if self.executor is None else pooled

@@ -5,6 +5,7 @@ __all__ = ['FOLDS', 'PIECE', 'KEPT_NUMBERS', 'HEAD', 'pieces', 'Sample', 'with_m
 
 # %% ../../nbs/library/run/sample.ipynb #7b967cd5
 import copy
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
@@ -54,6 +55,14 @@ class Sample:
         """Those of a block's states, whose mean is about one."""
         return block["hold"][:, 0] / self.hold if self.hold else np.ones(block.size)
 
+    def mean(self) -> Array:
+        """That of f, over the first steps. It is exact if f is constant."""
+        origin = next(self.blocks())["f_start"][0].copy()
+        sums = [
+            (self.weights(b) @ (b["f_start"] - origin), self.weights(b).sum()) for b in self.head()
+        ]
+        return np.asarray(origin + sum(total for total, _ in sums) / sum(size for _, size in sums))
+
     def head(self) -> Iterator[Block]:
         """The first steps."""
         return islice(self.blocks(), HEAD)
@@ -81,6 +90,10 @@ def kept_steps(problem: Problem) -> int:
     return KEPT_NUMBERS // (2 * twice + sum(transition.widths.values()))
 
 
+def _copied(block: Block) -> dict[str, Array]:
+    return {name: array.copy() for name, array in block.items()}
+
+
 def training_run(
     problem: Problem,
     rng: np.random.Generator,
@@ -90,22 +103,16 @@ def training_run(
 ) -> Sample:
     """A run that is kept if it is small, and otherwise made again from its seed when needed."""
 
+    starts = 1 if problem.starts is None else len(problem.starts)
+    each = max(1, n // starts)
+
     def replay() -> Iterator[Block]:
-        stream, each = (
-            copy.deepcopy(rng),
-            n if problem.starts is None else max(1, n // len(problem.starts)),
-        )
+        stream = copy.deepcopy(rng)
         for low, high in pieces(n, each, rows_at_once(PIECE, problem.width)):
-            if low % each == 0 and low // each < (
-                1 if problem.starts is None else len(problem.starts)
-            ):
+            if low % each == 0 and low // each < starts:
                 walker = problem.walker(stream, "The training chain", first=low // each)
-                for _ in walker.warm_up(burn_in):
-                    pass
-            parts = [
-                {name: array.copy() for name, array in b.items()}
-                for b in walker.blocks(high - low, PIECE)
-            ]
+                deque(walker.warm_up(burn_in), 0)
+            parts = [_copied(block) for block in walker.blocks(high - low, PIECE)]
             arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
             yield Block(arrays, problem.recipes, low)
 

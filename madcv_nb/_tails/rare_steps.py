@@ -14,11 +14,18 @@ from scipy import sparse
 from .._base.checks import Array, tolerating
 from .._chains.transition import Block
 from .._run.problem import Problem
-from .splitting import Excursions, Follower, Split, membership
+from .._run.sample import Sample
+from .splitting import Excursions, Follower, Paths, Split, membership
 
 # %% ../../nbs/library/tails/rare_steps.ipynb #85d3af29
 DRAW_RATIO = 2.0  # between the chances of one rare draw and the next
 DRAWN_COORDINATES = 8  # of a longer noise, a random sample
+
+
+def _whole(paths: Paths, rates: Array, stride: int) -> Excursions:
+    rows, members = membership(paths, np.ones(len(paths.owner), bool), stride)
+    block = Block({"start": paths.start[rows], "noise": paths.noise[rows]}, {})
+    return Excursions(block, members, rates)
 
 
 def rare_draws(
@@ -36,11 +43,8 @@ def rare_draws(
     for rows, i in zip(np.split(first, len(some)), some, strict=True):
         rows[:, i] = laws[i].quantile(np.concatenate([tails, 1 - tails]))
     paths = follow(rng.choice(states, len(first)), first)
-    rows, members = membership(paths, np.ones(len(paths.owner), bool), stride)
     rates = np.resize(tails * (DRAW_RATIO - 1) * len(laws) / len(some), len(first))
-    return Excursions(
-        Block({"start": paths.start[rows], "noise": paths.noise[rows]}, {}), members, rates
-    )
+    return _whole(paths, rates, stride)
 
 # %% ../../nbs/library/tails/rare_steps.ipynb #eaed4aeb
 FORCED_PATHS = 16  # for each rare event
@@ -61,19 +65,23 @@ def rare_events(
     rows = np.concatenate([rng.choice(len(states), FORCED_PATHS, p=p) for p in shares.T])
     events, first = rare.repeat(FORCED_PATHS), np.full((len(rows), width), np.nan)
     first[:, 0] = (chances.cumsum(axis=1) - chances / 2)[rows, events]
-    factors = np.where(np.ptp(record, axis=0) == 0, [[-1e100], [1e100]], follow.heights.factors)
-    paths = replace(follow, heights=replace(follow.heights, factors=factors))(states[rows], first)
-    kept, members = membership(paths, np.ones(len(paths.owner), bool), 1)
-    steps = Block({"start": paths.start[kept], "noise": paths.noise[kept]}, {})
-    last = paths.end[np.searchsorted(paths.owner, np.arange(len(rows)), "right") - 1]
-    return Split(Excursions(steps, members, means[events] / FORCED_PATHS), paths.away, last, 0.0)
+    factors = np.where(np.ptp(record, axis=0) == 0, [[-1e100], [1e100]], follow.importance.factors)
+    follow = replace(follow, importance=replace(follow.importance, factors=factors))
+    paths, rates = follow(states[rows], first), means[events] / FORCED_PATHS
+    escapes = paths.end[paths.lasts[paths.away]]
+    return Split(_whole(paths, rates, 1), escapes, float(rates[paths.away].sum()))
 
 # %% ../../nbs/library/tails/rare_steps.ipynb #1fd3d835
 FURTHEST_ROWS = 8  # at each end of each coordinate
 
 
-def one_step_beyond(problem: Problem, seen: Sequence[tuple[Array, Array]]) -> list[Excursions]:
-    """Excursions of one state, past those that were `seen`, each for some share of the steps."""
+def one_step_beyond(
+    problem: Problem, sample: Sample, parts: Sequence[Excursions], far: Block | None
+) -> list[Excursions]:
+    """Excursions of one state, past all that the sample, these parts and the far rows have seen."""
+    seen = [(part.block["start"], part.rates @ part.members) for part in parts]
+    seen += [(b["start"], np.full(b.size, 1 / sample.size)) for b in sample.head()]
+    seen += [(far["start"], far["mass"][:, 0])] if far else []
     (states, mass), found = map(np.concatenate, zip(*seen, strict=True)), []
     ends = [(i, side) for i in range(states.shape[1]) for side in (-1, 1)]
     tied = [np.flatnonzero(side * states[:, i] == (side * states[:, i]).max()) for i, side in ends]

@@ -19,7 +19,7 @@ from .._report.doubts import Doubt
 from .._report.error_bars import SAFE_DEGREE, steps_needed
 from .._report.unseen import Unseen, tail_index
 from .._run.sample import Sample
-from .splitting import Excursions, Heights
+from .splitting import Excursions
 
 # %% ../../nbs/library/tails/tails.ipynb #c8cf966e
 NO_MEAN = 1.25  # a tail index of 1, with room for the error of splitting
@@ -62,11 +62,11 @@ class Tails:
     excursions: Excursions | None = None  # to score on
     far_rows: Block | None = None  # from other excursions, to fit on
     plain: Sequence[Unseen] = ()  # for each component of f, in a run of one step
-    trapped: Sequence[bool] = ()  # for each, whether it is different where paths escape to
+    trapped: Any = False  # for each, whether it is different where paths escape to
     index: float = np.inf  # the tail index of the state's distance, summed over excursions
     escapes: Array | None = None  # some states at which such paths were left
-    heights: Heights | None = None
-    reach: float = np.inf  # the greatest height from which the chain is known to come home
+    importance: Any = None  # that gives each state its level
+    reach: float = np.inf  # the greatest level from which the chain is known to come home
 
     def unseen(self, program: Program, centres: Any) -> list[Unseen]:
         """What the excursions add to each output of a program, whose usual value is its centre."""
@@ -87,7 +87,8 @@ class Tails:
         return Unseen(sums, rates)
 
     def doubts(self, means: Sequence[Mean]) -> list[Doubt]:
-        found = zip(self.plain, means, range(len(means)), self.trapped, strict=False)
+        trapped = np.broadcast_to(self.trapped, len(self.plain))
+        found = zip(self.plain, means, range(len(means)), trapped, strict=False)
         wild = POWER_LAW if self.index < POWER_LAW else WILD
         return [doubt for each in found for doubt in tail_doubt(*each, wild)]
 
@@ -102,9 +103,7 @@ class Tails:
 
     def left_behind(self, ends: Array) -> bool:
         """Whether a chain, with these watched values at its start and end, went out of reach."""
-        if self.heights is None:
-            return False
-        first, last = (self.heights(ends[:, i]).max(axis=0) for i in (0, 1))
+        first, last = (self.importance.level(ends[:, i]) for i in (0, 1))
         return bool((last - first > self.reach).any())
 
     def steady(self, variables: Variables, d: int, clock: bool) -> tuple[Variables, list[str]]:
