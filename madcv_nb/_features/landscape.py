@@ -44,7 +44,7 @@ class Landscape:
     variables: Variables
     points: Array | None = None  # some states of the training run, standardised
     moves: Array | None = None  # the steps that they took
-    far: Array | None = None  # points beyond them that the fit will see, from splitting
+    far: Array | None = None  # points beyond them, from splitting, that the main run may reach
     unbounded: frozenset[int] = frozenset()  # variables whose powers may have no mean
     adrift: frozenset[int] = frozenset()  # those of them that a run may well see wander
     angles: Mapping[int, float] = field(default_factory=dict)  # each with its radians per unit

@@ -49,7 +49,7 @@ def along(landscape: Landscape, direction: Direction) -> Array:
 
 
 def reached(landscape: Landscape, direction: Direction) -> Array:
-    """The same, with the far states that the fit will see too."""
+    """The same, with the far states that the main run may reach."""
     far = [] if landscape.far is None else dot(landscape.far.T.__getitem__, direction)
     return np.append(along(landscape, direction), far)
 

@@ -47,7 +47,7 @@ class Prober:
         self.moves = (ends - self.states)[:, self.at] / variables.scale
         self.some = np.linspace(0, len(self.states) - 1, 16).astype(int)  # rows that lie far apart
         self.escapes = self._point(self.states[:0] if tails.escapes is None else tails.escapes)
-        self.far = self._point(tails.far_rows["start"] if tails.far_rows else self.states[:0])
+        self.far = self._point(tails.far_states(problem))
         self.reads: Any = None
 
     def _point(self, states: Array) -> Array:

@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['FREE_STEPS', 'EXCURSION_NUMBERS', 'ROWS_PER_TIME', 'FEWEST_PATHS', 'USUAL_PATHS', 'PATH_TIMES', 'HOME', 'AWAY',
-           'FINER', 'STAYED_OUT', 'TRAP_CHANCE', 'TRAP_STEPS', 'TRAP_SCORE', 'SCORED_DEPTH', 'FITTED_DEPTH', 'FAR_ROWS',
-           'SEEN_DRAWS', 'Effort', 'split_excursions']
+           'FINER', 'STAYED_OUT', 'TRAP_CHANCE', 'TRAP_STEPS', 'TRAP_SCORE', 'DEPTH', 'FAR_ROWS', 'SEEN_DRAWS',
+           'Effort', 'split_excursions']
 
 # %% ../../nbs/library/tails/excursions.ipynb #119b2beb
 from contextlib import suppress
@@ -118,7 +118,7 @@ def _with_traps(tails: Tails, follow: Follower, escapes: Array, sample: Sample) 
     return replace(tails, trapped=tails.trapped | differs)
 
 # %% ../../nbs/library/tails/excursions.ipynb #be79a5b2
-SCORED_DEPTH, FITTED_DEPTH = 0.1, 100.0  # we stop once a run would expect so few of the excursions
+DEPTH = 0.1  # splitting goes on until a run would expect so few of its excursions
 FAR_ROWS = 4096  # that a fit takes in, besides the training run
 
 
@@ -132,16 +132,18 @@ def _cloned(
             starts, rate = _beginnings(follow, sample)
             if not rate:
                 break
-            clone = partial(split, follow, rate, effort.steps, effort.stride, rng)
-            found = clone(rng.choice(starts, effort.paths), SCORED_DEPTH / effort.planned)
+            clone = partial(
+                split, follow, rate, DEPTH / effort.planned, effort.steps, effort.stride, rng
+            )
+            found = clone(rng.choice(starts, effort.paths))
             parts.append(found.excursions)
             tails = replace(tails, reach=max(tails.reach, found.reach))
             if len(found.escapes):
                 tails = _with_escapes(tails, follow, found.escapes)
             if effort.planned * found.escape_rate <= TRAP_CHANCE:
-                far = clone(rng.choice(starts, effort.paths // 2), FITTED_DEPTH / effort.planned)
-                rows = far.excursions.far_rows(problem, 1 / sample.size, FAR_ROWS)
-                return replace(tails, far_rows=rows), parts
+                again = clone(rng.choice(starts, effort.paths // 2))
+                rows = again.excursions.far_rows(problem, 1 / sample.size, FAR_ROWS)
+                return replace(tails, far_rows=rows, frontier=found.levels[-3:][0]), parts
             tails = replace(tails, adrift=tails.wandering)
             tails = _with_traps(tails, follow, found.escapes, sample)
     return tails, parts
@@ -157,7 +159,7 @@ def _forced(
     follow = _follower(problem, sample, tails.importance, rng)
     with suppress(Undefined):
         if offers.opaque:
-            chances = min(unseen, 0.1), SCORED_DEPTH / effort.planned / USUAL_PATHS[1]
+            chances = min(unseen, 0.1), DEPTH / effort.planned / USUAL_PATHS[1]
             states = sample.record[:, : problem.transition.d]
             parts.append(rare_draws(follow, states, chances, effort.stride, rng))
         elif offers.jumps and (found := rare_events(follow, sample.record, unseen, rng)):

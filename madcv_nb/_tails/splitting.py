@@ -202,6 +202,7 @@ class Split(NamedTuple):
     excursions: Excursions
     escapes: Array  # the last states of those that did not come home
     escape_rate: float
+    levels: Sequence[float] = ()  # from which each generation began
     reach: float = 0.0  # the greatest level from which a path came home
 
 
@@ -220,20 +221,20 @@ def _next_generation(
 def split(
     follow: Follower,
     rate: float,
+    depth: float,
     budget: float,
     stride: int,
     rng: np.random.Generator,
     starts: Array,
-    depth: float,
 ) -> Split:
     """Follow excursions from `starts`, which begin at `rate`, until that has fallen to `depth`."""
     follow, size = replace(follow, spent=0), len(starts)
-    paths, level, reach = follow(starts), 0.0, 0.0
+    paths, levels, reach = follow(starts), [0.0], 0.0
     history, found, steps = sparse.csr_array((size, 0)), [], []
     while True:
         peaks, cuts, done = paths.peaks, paths.lasts, np.ones(size, bool)
-        reach, cornered = peaks[~paths.away].max(initial=reach), peaks.max() < CORNERED * level
-        level = np.quantile(peaks, 1 - SURVIVING, method="lower")
+        reach, cornered = peaks[~paths.away].max(initial=reach), peaks.max() < CORNERED * levels[-1]
+        level = float(np.quantile(peaks, 1 - SURVIVING, method="lower"))
         wanted = rate > depth and follow.spent < budget and paths.away.mean() < SURVIVING / 2
         possible = peaks.max() > level and not cornered
         if clones := _next_generation(follow, paths, level, rng) if wanted and possible else None:
@@ -246,11 +247,12 @@ def split(
         rates = np.full(done.sum(), rate / size)
         found.append((history[done], rates, paths.away[done], paths.end[cuts[done]]))
         if not clones:
-            return _collected(found, steps, reach)
+            return _collected(found, steps)._replace(levels=levels, reach=reach)
+        levels.append(level)
         paths, history, rate = clones[0], history[parents], rate * (~done).sum() / size
 
 
-def _collected(found: Sequence[Any], steps: Sequence[Any], reach: float) -> Split:
+def _collected(found: Sequence[Any], steps: Sequence[Any]) -> Split:
     """From the paths that ended in each generation, and the steps that each added."""
     matrices, *columns = zip(*found, strict=True)
     rates, escaped, last = map(np.concatenate, columns)
@@ -259,4 +261,4 @@ def _collected(found: Sequence[Any], steps: Sequence[Any], reach: float) -> Spli
         members.resize((members.shape[0], len(start)))
     block = Block({"start": start, "noise": noise}, {})
     excursions = Excursions(block, sparse.vstack(matrices, "csr"), rates)
-    return Split(excursions, last[escaped], float(rates[escaped].sum()), reach)
+    return Split(excursions, last[escaped], float(rates[escaped].sum()))

@@ -18,6 +18,7 @@ from .._report.budget import NOTHING_UNSEEN, Mean
 from .._report.doubts import Doubt
 from .._report.error_bars import SAFE_DEGREE, steps_needed
 from .._report.unseen import Unseen, tail_index
+from .._run.problem import Problem
 from .._run.sample import Sample
 from .splitting import Excursions
 
@@ -66,6 +67,7 @@ class Tails:
     index: float = np.inf  # the tail index of the state's distance, summed over excursions
     escapes: Array | None = None  # some states at which such paths were left
     importance: Any = None  # that gives each state its level
+    frontier: float = 0.0  # the level as far as which features should stand
     reach: float = np.inf  # the greatest level from which the chain is known to come home
 
     def unseen(self, program: Program, centres: Any) -> list[Unseen]:
@@ -100,6 +102,13 @@ class Tails:
         if self.index < POWER_LAW and growth > SAFE_DEGREE:
             return np.inf
         return 0.0 if self.excursions else steps_to_trust(sample, growth - relief)
+
+    def far_states(self, problem: Problem) -> Array:
+        """Those of the far rows that lie within the frontier."""
+        if not (self.far_rows and self.far_rows.size):
+            return np.empty((0, problem.transition.d))
+        levels = self.importance.level(problem.watched(self.far_rows, "start"))
+        return np.asarray(self.far_rows["start"][levels <= self.frontier])
 
     def left_behind(self, ends: Array) -> bool:
         """Whether a chain, with these watched values at its start and end, went out of reach."""
