@@ -37,7 +37,8 @@ class Importance:
         low, centre, high = np.quantile(record, [UNIT_QUANTILE, 0.5, 1 - UNIT_QUANTILE], axis=0)
         widths = np.array([low, high]) - centre
         reach = np.abs(np.array([record.min(axis=0), record.max(axis=0)]) - centre)
-        open_ended = (np.abs(widths) > 1e-9 * np.abs(centre)) & (reach > EDGE * np.abs(widths))
+        varies = np.abs(widths) > 1e-9 * np.abs(centre) + 1e-100
+        open_ended = varies & (reach > EDGE * np.abs(widths))
         return cls(centre, 1 / np.where(open_ended, widths, np.inf))
 
     def without(self, columns: Iterable[int]) -> "Importance":
