@@ -54,6 +54,13 @@ def long_run(model, runs, cache):
     return read_fit(xr.Dataset({k: (axes[k], a) for k, a in samples.items()}), model)
 
 
+def one_run(fit, run):
+    """4 × 1,000 draws of a long run."""
+    part = np.s_[:, 1000 * run : 1000 * (run + 1)]
+    variables = {name: array[part] for name, array in fit.variables.items()}
+    return replace(fit, variables=variables, coordinates=fit.coordinates[part], levels=None)
+
+
 def plain(values):
     """The columns, for draws along the last axis."""
     return np.stack([values.mean(-1), values.std(-1), *np.quantile(values, LEVELS, axis=-1)], -1)
@@ -143,16 +150,11 @@ def quadrature(fit, name, rows):
 
 
 def study(name, runs, cache):
-    """Each variable's median gains, and each column's coverage."""
-    fit, tables = long_run(getattr(models, name)(), runs, cache), []
+    """Each row's variable and gains; and in each run, whether it was covered and warned of."""
+    fit = long_run(getattr(models, name)(), max(runs, models.RUNS[name]), cache)
     kept = {k: a for k, a in fit.variables.items() if k not in models.LEFT_OUT.get(name, ())}
     fit = replace(fit, variables=kept)
-    for first in range(0, 1000 * runs, 1000):
-        variables = {k: a[:, first : first + 1000] for k, a in fit.variables.items()}
-        part = replace(
-            fit, variables=variables, coordinates=fit.coordinates[:, first : first + 1000]
-        )
-        tables.append(mc.summary(replace(part, levels=None)))
+    tables = [mc.summary(one_run(fit, run)) for run in range(runs)]
     ours = np.array([table[COLUMNS] for table in tables])
     errors = np.array([table[[f"mcse_{column}" for column in COLUMNS]] for table in tables])
     rows = np.concatenate([a.reshape(*a.shape[:2], -1) for a in fit.variables.values()], axis=2)
@@ -160,29 +162,30 @@ def study(name, runs, cache):
 
     # The plain variance is from quarter runs, of which there are more.
     plain_variance = plain(rows.reshape(len(rows), -1, 1000)).var(axis=1, ddof=1) / 4
-    misses = (ours - ours.mean(axis=0)) * np.sqrt(runs / (runs - 1))
+    squares, gaps = ours.var(axis=0, ddof=1), ours - (ours.sum(axis=0) - ours) / (runs - 1)
+    theirs = np.sqrt((errors**2).sum(axis=0) - errors**2) / (
+        runs - 1
+    )  # the other runs' mean errs too
+    covered = abs(gaps) <= 1.96 * np.hypot(errors, theirs)
     if name in models.SCALES:
-        truth = quadrature(fit, name, rows.reshape(len(rows), -1))
-        misses = np.where(np.isnan(truth), misses, ours - truth)
-    return tables[0].index, plain_variance, misses, errors
-
-
-def report(name, index, plain_variance, misses, errors):
+        misses = ours - quadrature(fit, name, rows.reshape(len(rows), -1))
+        squares = np.where(np.isnan(misses[0]), squares, (misses**2).mean(axis=0))
+        covered = np.where(np.isnan(misses), covered, abs(misses) <= 1.96 * errors)
     live = plain_variance[:, 0] > 1e-12
-    gains, owners = (
-        plain_variance[live] / (misses[:, live] ** 2).mean(axis=0),
-        index[live].str.split("[").str[0],
-    )
-    covered = abs(misses[:, live]) <= 1.96 * errors[:, live]
+    owners = tables[0].index[live].str.split("[").str[0]
+    warned = np.array([table["warning"] != "" for table in tables])
+    return owners, plain_variance[live] / squares[live], covered[:, live], warned[:, live]
+
+
+def report(name, owners, gains, covered, warned):
     for owner in owners.unique():
-        gain = np.median(gains[owners == owner], axis=0)
-        print(
-            f"| {name} | `{owner}` |",
-            " | ".join(f"{float(f'{g:.2g}'):,g}" for g in gain),
-            end=" | ",
-        )
-        print(f"{covered[:, owners == owner].mean():.0%} |")
-    print(f"| {name} | covered |", " | ".join(f"{c:.0%}" for c in covered.mean(axis=(0, 1))), "| |")
+        own = owners == owner
+        cells = [f"{float(f'{gain:.2g}'):,g}" for gain in np.median(gains[own], axis=0)]
+        shares = [f"{share:.0%}" for share in (covered[:, own].mean(), warned[:, own].mean())]
+        print("|", " | ".join([name, f"`{owner}`", *cells, *shares]), "|")
+    print(
+        f"| {name} | covered |", " | ".join(f"{c:.0%}" for c in covered.mean(axis=(0, 1))), "| | |"
+    )
 
 
 def race(name):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from posteriors import DESIGNED_ON, FRESH, nuts, quadrature
-from scipy import linalg
+from scipy import linalg, special
 
 import madcv_nb as mc
 
@@ -77,12 +77,26 @@ def row(name, values, draws, scores, truth):
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
+def skewed(shape, runs):
+    """How often `summary` covers the mean of the logarithm of a gamma variable."""
+    misses = []
+    for x in np.log(np.random.default_rng(0).gamma(shape, size=(runs, 4, 1000))):
+        with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
+            found = mc.Posterior({"x": x}, lambda p: shape * p["x"] - np.exp(p["x"])).mean("x")
+        misses.append(abs(found.value - special.digamma(shape)) / found.standard_error)
+    return f"| log Gamma({shape}) | {np.mean(np.array(misses) < 1.96):.0%} | {max(misses):.1f} |"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=40, help="of 4 × 1,000 draws each")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep the draws")
     parser.add_argument("--only", default="", help="a part of the posteriors' names")
+    parser.add_argument("--skewed", action="store_true", help="try skewed laws instead")
     options = parser.parse_args()
+    if options.skewed:
+        print(*(skewed(shape, options.runs) for shape in (1, 2, 5)), sep="\n")
+        return
     print(
         "| Posterior | d | Gain | Their best order | Ours / theirs | At worst | Covered |", end=""
     )

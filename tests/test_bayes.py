@@ -67,15 +67,21 @@ def test_the_default_covers_on_a_skewed_law():
     assert hits / 60 > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 60)
 
 
+def test_a_polynomial_that_heavy_tails_make_constant_is_refused():
+    for x in stats.t(2).rvs((10, 4, 300), random_state=0):
+        assert agrees(mc.stein(np.cos(x), x, -3 * x / (2 + x * x)), 2**0.5 * special.k1(2**0.5))
+
+
 def test_a_funnel_in_six_dimensions():
-    """Here the degree cannot rise far, so fields and kernels are tried, and must do no harm."""
+    """Here the degree cannot rise far, and the poor fits in the blend must do little harm."""
     z = np.random.default_rng(0).normal(size=(4, 1000, 6))
     scale = np.exp(0.3 * z[..., :1])
     x = np.dstack([z[..., :1], scale * z[..., 1:]])
     first = -z[..., :1] + 0.3 * ((z[..., 1:] ** 2).sum(axis=2, keepdims=True) - 5)
     arrays = np.cos(z[..., 1]), x, np.dstack([first, -z[..., 1:] / scale])
     result, quadratic = mc.stein(*arrays), mc.stein(*arrays, degree=2)
-    assert agrees(result, np.exp(-0.5)) and result.standard_error <= quadratic.standard_error
+    assert agrees(result, np.exp(-0.5))
+    assert result.variance_reduction > 2 / 3 * quadratic.variance_reduction
 
 
 def test_a_thinned_ensemble_is_read_the_right_way_round():

@@ -12,7 +12,7 @@ import numpy as np
 from .._base.checks import Array
 from .._draws.corrector import Corrector
 from .._draws.layout import aligned, by_chain, is_labelled, refuse_whole_fit, row_names
-from .._draws.posterior import Draws
+from .._draws.record import Draws
 from .._fit.options import Options
 from .._report.report import report
 from .._report.results import Estimate

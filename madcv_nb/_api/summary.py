@@ -5,7 +5,7 @@ __all__ = ['Posterior', 'summary']
 
 # %% ../../nbs/library/api/summary.ipynb #8df1c866
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
@@ -16,15 +16,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Array, finite
-from .._draws.corrector import Corrector
-from .._draws.doubts import sampler_doubts, too_extreme
+from .._draws.corrector import Corrector, too_extreme
 from .._draws.layout import by_chain, is_labelled, row_names
-from .._draws.posterior import Draws
 from .._draws.read_fit import read_fit
-from .._draws.statistics import Quantities
-from .._draws.table import MEANS, Rows, chosen_names, columns_of, rows_of
-from .._report.convergence import r_hat
-from .._report.doubts import DRAWS, Doubt, issued, listed, worded
+from .._draws.record import Draws, sampler_doubts
+from .._draws.statistics import Found, Quantities
+from .._draws.table import MEANS, chosen_names, columns_of, rows_of
+from .._report.doubts import DRAWS, issued, listed, worded
 from .._report.report import Outcome, report
 from .._report.results import Estimate
 from .._run.progress import clock
@@ -67,29 +65,15 @@ class Posterior:
     def __init__(self, fit: Any, model: Any = None) -> None:
         with clock("reading the model", None):
             self._fit = fit if isinstance(fit, Draws) else read_fit(fit, model)
-        self._corrector, self._r_hats = Corrector(self._fit), dict[str, float]()
-
-    def _measure(self, rows: Rows) -> None:
-        """Find the R-hats that are not yet known."""
-        for j in np.flatnonzero(~rows.fixed & np.isfinite(rows.values).all(axis=(0, 1))):
-            if rows.names[j] not in self._r_hats:
-                self._r_hats[rows.names[j]] = r_hat(rows.values[..., j : j + 1]).item()
+        self._corrector = Corrector(self._fit)
 
     @cached_property
-    def _parameters(self) -> list[str]:
-        """The rows whose R-hats concern every answer. A 2 × 2 correlation has four entries."""
+    def _r_hats(self) -> dict[str, float]:
+        """Those of the parameters, which concern every answer. A 2 × 2 correlation has four."""
         most = 4 * self._fit.coordinates.shape[2]
         small = [k for k, a in self._fit.variables.items() if 0 < a[0, 0].size <= most]
-        if not (watched := dict.fromkeys([*small, *self._fit.held])):
-            return []
-        self._measure(rows := rows_of(self._fit, watched))
-        return rows.names
-
-    def _doubts(self, reported: Sequence[str] = ()) -> list[Doubt]:
-        """Those that the sampler gives every row."""
-        names = [k for k in dict.fromkeys([*self._parameters, *reported]) if k in self._r_hats]
-        found = sampler_doubts(self._fit, np.array([self._r_hats[k] for k in names]), names)
-        return [Doubt(t.replace("{", "{{").replace("}", "}}").removesuffix(".")) for t in found]
+        watched = dict.fromkeys([*small, *self._fit.held])
+        return rows_of(self._fit, watched).r_hats() if watched else {}
 
     def _read(self, values: Any) -> tuple[Array, list[str]]:
         """The array (chain, draw, ...) that `values` stands for, and its elements' names."""
@@ -109,7 +93,7 @@ class Posterior:
     def _report(self, outcome: Outcome, names: list[str], labels: Any = 0.0) -> Estimate:
         if np.ndim(labels):
             names = [f"{name} at {at:g}" for at in labels for name in names]
-        doubts = [*self._doubts(), *outcome.doubts]
+        doubts = [*sampler_doubts(self._fit, self._r_hats), *outcome.doubts]
         return report(replace(outcome, names=names, doubts=doubts, caller=_ROWS))
 
     def mean(self, values: str | ArrayLike) -> Estimate:
@@ -153,9 +137,9 @@ class Posterior:
         if (points := finite("at", at)).ndim > 1 or not points.size:
             raise ValueError(f"at must be a number or a list of numbers; got shape {points.shape}")
 
-        def statistic(each: Quantities) -> Outcome:
-            which = np.arange(len(each.y)).repeat(points.size)
-            return self._corrector.outcome(each.cdf(which, np.tile(points, len(each.y))))
+        def statistic(each: Quantities) -> Found:
+            count = len(each.y)
+            return each.cdf(np.arange(count).repeat(points.size), np.tile(points, count))
 
         array, names = self._read(values)
         return self._report(self._corrector.of_each(array, statistic, points.shape), names, points)
@@ -181,12 +165,12 @@ class Posterior:
         if not (levels := _levels("q", q)).size:
             raise ValueError("q must hold at least one level")
 
-        def statistic(each: Quantities) -> Outcome:
-            outcome = self._corrector.outcome(each.quantiles(levels.ravel()), constant=True)
-            return replace(outcome, known=replace(outcome.known, optional=False))  # keep the order
+        def statistic(each: Quantities) -> Found:
+            return each.quantiles(levels.ravel())
 
         array, names = self._read(values)
-        outcome = self._corrector.of_each(array, statistic, levels.shape)
+        known = {"constant": True, "optional": False}  # a tie is exact, and the order must stay
+        outcome = self._corrector.of_each(array, statistic, levels.shape, **known)
         doubts = [*outcome.doubts, *too_extreme(levels.ravel(), self._corrector.size)]
         return self._report(replace(outcome, doubts=doubts), names, levels)
 
@@ -220,11 +204,12 @@ class Posterior:
         levels = np.unique(_levels("quantiles", quantiles))
         rows = rows_of(self._fit, chosen_names(self._fit, var_names))
         columns, doubts, choices = columns_of(self._corrector, rows, levels)
-        self._measure(rows)
-        columns["r_hat"] = np.array([self._r_hats.get(name, np.nan) for name in rows.names])
+        r_hats = rows.r_hats()
+        columns["r_hat"] = np.array([r_hats.get(name, np.nan) for name in rows.names])
 
+        of_sampler = sampler_doubts(self._fit, self._r_hats | r_hats)
         extreme = too_extreme(levels, self._corrector.size)
-        general = worded([*self._doubts(rows.names), *self._corrector.doubts, *extreme], _ROWS)
+        general = worded([*of_sampler, *self._corrector.doubts, *extreme], _ROWS)
         issued([*general, *worded(itertools.chain(*doubts), _ROWS, rows.names)])
         texts = [
             " ".join([*general, *worded(own, _ROWS), *[_HELD] * (owner in self._fit.held)])

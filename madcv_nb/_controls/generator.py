@@ -11,9 +11,9 @@ import numpy as np
 
 from .._chains.transition import Events, Offers
 from .._compile.face import Graph, Value
+from .density import score_objection
 from .operator import Operator
 from .poisson import covariance
-from .scores import score_objection
 from .._features.family import Features, Matrix, Vector, Weights
 from .._features.polynomials import Jumped
 from .._run.sample import Sample

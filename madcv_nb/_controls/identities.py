@@ -38,18 +38,17 @@ def identity_holds(draws: Array, scores: Array) -> bool:
 FLAT = 1e-12  # a direction with this share of the largest variance is rounding
 
 
-def whitening(draws: Array, standardised: bool = True) -> Array:
+def whitening(draws: Array) -> Array:
     """A matrix R with R R' the covariance, whose columns are the principal axes.
 
-    They are those of the standardised coordinates, or else of the coordinates as given. Where the
-    draws lie in a plane, or nearly so, R only scales the coordinates.
+    They are those of the standardised coordinates. Where the draws lie in a plane, or nearly so, R
+    only scales the coordinates.
     """
     scale = draws.std(axis=0)
-    units = scale if standardised else np.ones_like(scale)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws / units, rowvar=False)))
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws / scale, rowvar=False)))
     if variances[0] <= FLAT * variances[-1]:
         return np.diag(scale)
-    return np.asarray(units[:, None] * axes * np.sqrt(variances))
+    return np.asarray(scale[:, None] * axes * np.sqrt(variances))
 
 
 def whitened(draws: Array, root: Array) -> Array:

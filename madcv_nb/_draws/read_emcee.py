@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .._controls.breaks import CLIFF
+from .._controls.density import CLIFF
 from .layout import FEWEST_DRAWS
-from .posterior import Draws
 from .read_jax import with_density
+from .record import Draws
 from .._report.doubts import listed
+from .._run.mixing import Mixing
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #0c545b8c
 def transient(steps: Array, levels: Array) -> int:
     """The steps that an ensemble, with shape (step, walker, d), takes to reach its usual values."""
     series = np.column_stack([steps.mean(axis=1), steps.std(axis=1), np.median(levels, axis=1)])
-    side = np.sign(series - np.median(series[len(series) // 2 :], axis=0))
-    return int((side * side[0] <= 0).argmax(axis=0).max())
+    return Mixing.measure(series, components=1, stride=1).transient
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #59e7bbdc
 ENOUGH_DRAWS = 4000  # we do not thin below this, since it bears a high degree

@@ -22,7 +22,7 @@ import numpy as np
 
 from .._base.checks import Array, tolerating
 from .layout import FEWEST_DRAWS, LAYOUT, by_chain
-from .posterior import MISMATCH, Draws, Evaluate, check_levels, joined
+from .record import MISMATCH, Draws, Evaluate, check_levels, joined
 from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_jax.ipynb #db1f3255

@@ -17,8 +17,8 @@ import numpy as np
 
 from .._base.checks import Array
 from .layout import axis_labels
-from .posterior import Draws, joined
 from .read_jax import needs_arguments, read_positions, with_numpyro
+from .record import Draws, joined
 from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_pymc.ipynb #83cce055

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .posterior import Draws, check_levels
+from .record import Draws, check_levels
 
 # %% ../../nbs/library/draws/read_stan.ipynb #2c827b32
 def _csv(path: Any) -> tuple[list[str], Array]:

@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .corrector import Corrector
-from .doubts import HEAVY_TAILS, has_heavy_tails
-from .jackknife import plain_fit
+from .corrector import HEAVY_TAILS, Corrector, has_heavy_tails
 from .layout import element_names
-from .posterior import Draws, joined
-from .statistics import Found, Quantities
-from .._report.budget import ROUNDING
-from .._report.convergence import ess_bulk
+from .record import Draws, joined
+from .statistics import Quantities
+from .._report.convergence import ess_bulk, r_hat
 from .._report.doubts import Doubt, listed
+from .._report.report import Outcome
 
 # %% ../../nbs/library/draws/table.ipynb #ecac1185
 @dataclass(frozen=True)
@@ -30,6 +28,11 @@ class Rows:
     values: Array  # (chain, draw, row)
     owners: list[str]  # the variable of each
     fixed: Any  # whether each is constant by construction
+
+    def r_hats(self) -> dict[str, float]:
+        """By name, for those that vary and are finite."""
+        live = np.flatnonzero(~self.fixed & np.isfinite(self.values).all(axis=(0, 1)))
+        return {self.names[j]: r_hat(self.values[..., j : j + 1]).item() for j in live}
 
 
 def rows_of(posterior: Draws, chosen: Iterable[str]) -> Rows:
@@ -69,45 +72,26 @@ def chosen_names(posterior: Draws, var_names: Any) -> list[str]:
     return [name for name in kept if f"~{name}" not in out]
 
 # %% ../../nbs/library/draws/table.ipynb #2c0d8f3a
-def _pairs(found: Found, stretches: int) -> Array:
-    """As (plain or corrected, value or error, column)."""
-    fits = plain_fit(found.plain, stretches), found.ours
-    return np.array([(fit.series.mean(axis=0), fit.error) for fit in fits])
+def _reported(outcome: Outcome, rows: int) -> Array:
+    """A value and its error for each statistic in turn, as (column, row)."""
+    pairs = [(finding.reported.value, finding.reported.error) for finding in outcome.findings]
+    return np.reshape(pairs, (rows, -1)).T
 
 
-@np.errstate(all="ignore")
-def _deviations(y: Array, moments: Array) -> Array:
-    """The pairs for each quantity's deviation, from those for its two moments."""
-    shifts, errors = moments[:, 0, ::2] - y.mean(axis=1), moments[:, 1]
-    sd = np.sqrt(moments[:, 0, 1::2] - shifts**2)
-    sd[0] = y.std(axis=1, ddof=1)
-    return np.stack([sd, (errors[:, 1::2] / 2 + np.abs(shifts) * errors[:, ::2]) / sd], axis=1)
-
-
-def _numbers(corrector: Corrector, quantities: Quantities, levels: Array) -> tuple[Array, Any]:
+def _numbers(corrector: Corrector, quantities: Quantities, levels: Array) -> tuple[Array, Outcome]:
     """The columns up to the quantiles, and the outcome of the means."""
-    y, stretches = quantities.y, corrector.stretches
-    f, fit = moments = quantities.moments(2)
-    means = fit._replace(series=fit.series[:, ::2], noise=fit.noise[::2], error=fit.error[::2])
-    outcome = corrector.outcome(Found(f[:, ::2], means))
-    audit = [(b.value, b.error, a.value, a.error, bool(why)) for a, b, _, why in outcome.findings]
-    mean, error, plain, plain_error, doubted = np.transpose(audit)
-    pairs = _deviations(y, _pairs(moments, stretches))[..., None]
-    if len(levels):
-        more = _pairs(quantities.quantiles(levels), stretches)
-        pairs = np.concatenate([pairs, more.reshape(2, 2, len(y), -1)], axis=3)
-    floor = corrector.rounding(pairs[0, 0], pairs[0, 0, :, :1]) + ROUNDING * abs(pairs[0, 0])
-    pairs[1, 1] = np.hypot(pairs[1, 1], floor)
-    refused = (doubted > 0) & (error == plain_error)
-    values, errors = np.where((pairs[1, 1] < pairs[0, 1]) & ~refused[:, None], *pairs[::-1])
-    values[:, 1:].sort(axis=1)
-    errors[error == np.inf] = np.inf
+    means, varies = corrector.outcome(quantities.means), np.ptp(quantities.y, axis=1) > 0
+    mean, error = _reported(means, len(varies))
+    plain, plain_error = np.transpose([(f.plain.value, f.plain.error) for f in means.findings])
     with np.errstate(all="ignore"):
         gain = np.where(error == plain_error, 1, plain_error / error) ** 2
-    rest = np.stack([values, errors], axis=2).reshape(len(y), -1)
-    return np.column_stack(
-        [mean, error, rest[:, 0], plain, plain_error, gain, rest[:, 1:]]
-    ), outcome
+    sd, sd_error = _reported(corrector.outcome(quantities.deviations(), varies), len(varies))
+    columns = np.array([mean, error, sd, plain, plain_error, gain, sd_error])
+    if len(levels):
+        outcome = corrector.outcome(quantities.quantiles(levels), varies.repeat(len(levels)))
+        (pairs := _reported(outcome, len(varies)))[::2].sort(axis=0)
+        columns = np.vstack([columns, pairs])
+    return columns, means
 
 # %% ../../nbs/library/draws/table.ipynb #0f81b51e
 MEANS = ("mean", "mcse_mean", "sd", "plain_mean", "plain_mcse", "variance_reduction")
@@ -128,10 +112,10 @@ def columns_of(
         named[name][rows.fixed] = rows.values[0, 0, rows.fixed]
 
     doubts = [[] if fine else [Doubt(_NOT_FINITE, component=j)] for j, fine in enumerate(sound)]
-    parts = corrector.parts(rows.values[..., todo], kinks=bool(labels)) if len(todo) else ()
+    parts = corrector.parts(rows.values[..., todo]) if len(todo) else ()
     for part, quantities in parts:
         at, (numbers, outcome) = todo[part], _numbers(corrector, quantities, levels)
-        columns[:, at], choices = [*numbers.T, ess_bulk(rows.values[..., at])], outcome.choices
+        columns[:, at], choices = [*numbers, ess_bulk(rows.values[..., at])], {**outcome.choices}
         wild = has_heavy_tails(quantities.y, np.maximum(named["mcse_mean"], named["mcse_sd"])[at])
         for j, finding, heavy in zip(at.tolist(), outcome.findings, wild, strict=True):
             causes = [Doubt(HEAVY_TAILS)] if heavy else finding.doubts
