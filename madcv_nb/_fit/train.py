@@ -45,10 +45,15 @@ def _length(problem: Problem, method: Method, planned: int, mixing: Mixing) -> i
 
 
 def long_enough_run(
-    problem: Problem, method: Method, plan: Plan, pilot: Pilot, rng: np.random.Generator
+    problem: Problem,
+    method: Method,
+    plan: Plan,
+    pilot: Pilot,
+    given: int | None,
+    rng: np.random.Generator,
 ) -> Sample:
     """A training run whose length suits the method, the plan and the chain."""
-    burn_in = BurnIn(max(pilot.burn_in, method.options.burn_in or 0), given=False)
+    burn_in = BurnIn(pilot.burn_in, False) if given is None else BurnIn(given, True)
     length = _length(problem, method, plan.steps, pilot.mixing)
     while True:
         sample = training_run(problem, rng, burn_in, length, pilot.mixing)
@@ -76,12 +81,13 @@ def train(
     """Fit a control variate that is to serve `reuse` runs like this one."""
     size, given = method.size(problem), method.options.burn_in
     twin, worth, real_steps = twin_of(problem, run.n)
+    same = twin is problem  # or else a given burn-in is in other steps than the twin's
     for_pilot, for_sample, for_fit, for_tails = rng.spawn(4)
     plan = Plan(max(run.steps // worth, 1), reuse * worth, for_fit)
 
     with clock("fitting", run.progress):
         pilot = run_pilot(twin, run.steps, for_pilot)
-        sample = long_enough_run(twin, method, plan, pilot, for_sample)
+        sample = long_enough_run(twin, method, plan, pilot, given if same else None, for_sample)
         tails = split_excursions(twin, sample, plan.steps, for_tails)
         with one_thread():  # or else the bits would depend on the number of cores
             control = method.fit(twin, sample, tails, plan)
