@@ -511,7 +511,7 @@ def test_rare_events_are_looked_for_and_doubted(monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_paths(monkeypatch):
-    monkeypatch.setattr("madcv_nb._api.expectation.keep_pages", int)
+    monkeypatch.setattr(paths, "keep_pages", int)
     monkeypatch.setattr(race, "TRAINING_PATHS", ())
     mc.expectation(AR, abs, 0.0, 1, tol=0.1)  # compiles
     tracemalloc.start()

@@ -6,7 +6,6 @@ __all__ = ['LEAST_TRAINING', 'REPORT_COPIES', 'expectation']
 # %% ../../nbs/library/api/expectation.ipynb #b1551e88
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -30,14 +29,19 @@ from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clo
 from .._compile.face import warn_if_slow
 from .._fit.tolerance import BIAS_SHARE, forecast, to_tolerance
 from .._horizon.dynkin import jump_sampler
-from .._horizon.paths import Horizon, keep_pages
+from .._horizon.paths import Horizon
 from .._horizon.race import Race
 from .._horizon.regressors import Regressors
-from .._horizon.replicates import Place, Replicates
-from .._horizon.sampler import FEWEST_TRAINING, MAX_RECORD, MOST_TRAINING, Sampler
+from .._horizon.replicates import Replicates
+from madcv_nb._horizon.sampler import (
+    FEWEST_TRAINING,
+    MAX_RECORD,
+    MOST_TRAINING,
+    Sampler,
+    first_look,
+)
 from madcv_nb._horizon.time_steps import (
     FINEST,
-    coarsest_level,
     is_steady,
     refinement,
     settled,
@@ -46,30 +50,31 @@ from madcv_nb._horizon.time_steps import (
 from .._report.error_bars import BATCHES
 from .._report.report import Outcome, report
 from .._report.results import Estimate
-from .._run.parallel import MAX_STEPS
-from .._run.progress import Progress, clock
+from .._run.parallel import MAX_STEPS, Run
+from .._run.progress import clock
 
 # %% ../../nbs/library/api/expectation.ipynb #d25143b1
 LEAST_TRAINING = 5000  # paths, where there is room
 REPORT_COPIES = 6  # of one component's values, while its error bar is worked out
 
 
-def _check_room(horizon: Horizon, paths: int, place: Place) -> None:
-    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING).size
-    weights = (1 if horizon.until else horizon.steps) * terms * k
-    series = 2 * (horizon.ladder.levels + bool(horizon.grid)) * (2 if place.executor else 1)
+def _check_room(sampler: Sampler, paths: int, where: Run) -> None:
+    horizon, k = sampler.horizon, sampler.horizon.size
+    weights = (1 if horizon.until else horizon.steps) * Regressors(horizon, MOST_TRAINING).size * k
+    series = 2 * (len(sampler.levels) + bool(horizon.grid)) * (2 if where.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
     check_memory(f"paths={paths:,} with f of size {k:,}", numbers)
 
 
-def _with_paths(sampler: Sampler, paths: int, place: Place, rng: np.random.Generator) -> Outcome:
+def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generator) -> Outcome:
+    _check_room(sampler, paths, where)
     finest = FINEST * sampler.horizon.steps
     while True:
         training = min(max(paths // 2, LEAST_TRAINING), sampler.most_training)
         if sampler.life and (training >= FEWEST_TRAINING or not sampler.horizon.until):
-            with clock("fitting", place.progress.show):
+            with clock("fitting", where.progress):
                 sampler = sampler.fitted(max(training, FEWEST_TRAINING), rng)
-        outcome = Replicates(sampler, paths, place, rng).grow(1).outcome
+        outcome = Replicates(sampler, paths, where, rng).grow(1).outcome
         noises = np.array([found.reported.noise.standard_error for found in outcome.findings])
         need = forecast(outcome, (noises + 1e-100) / BIAS_SHARE)  # for a bias within the noise
         finer = min(refinement(need.finer, not is_steady(outcome)), finest // sampler.horizon.steps)
@@ -77,7 +82,7 @@ def _with_paths(sampler: Sampler, paths: int, place: Place, rng: np.random.Gener
             return outcome
         sampler = settled(sampler.levels[-1], finer, rng)
 
-# %% ../../nbs/library/api/expectation.ipynb #2db65ce5
+# %% ../../nbs/library/api/expectation.ipynb #207a1a5d
 def _rising(name: str, given: Any, check: Callable[[str, Any], Any]) -> Any:
     """A horizon, or a list of them that may start at zero."""
     if not (isinstance(given, list | tuple | range) or np.ndim(given)):
@@ -94,10 +99,33 @@ def _tolerances(tol: Any, horizon: Horizon) -> Array:
     return np.resize(tolerances(tol, shape), horizon.size).clip(1e-100, 1e150)
 
 
+def _check_horizon(chain: MarkovChain, steps: Any, time: Any, stops: bool) -> None:
+    name, stepless = type(chain).__name__, is_sde(chain) and vars(chain)["step"] is None
+    if steps is not None and time is not None:
+        raise ValueError("give the horizon as steps or as time, but not both")
+    if time is None and has_events(chain):
+        raise ValueError("the horizon of Jumps is a time, and not a number of steps; give time")
+    if time is None and steps is None:
+        more = ", even with until; a distant one costs nothing" if stops else ""
+        raise ValueError(f"expectation needs a horizon, {'time' if stepless else 'steps'}{more}")
+    if time is None and stepless:
+        raise ValueError(f"this {name} needs a step to go with steps; or give time")
+    if time is not None and not (is_sde(chain) or has_events(chain)):
+        raise ValueError(
+            f"time is the horizon of a Diffusion or ULA, or of Jumps. A {name} "
+            "moves in whole steps, so give their number as steps"
+        )
+    if time is not None and is_sde(chain) and not stepless:
+        raise ValueError(
+            "time is the horizon of a Diffusion or ULA with no step. Leave out the step, for the "
+            "SDE's own value, or give steps"
+        )
+
+
 def _horizon(
     chain: MarkovChain, f: Any, x0: ArrayLike, steps: Any, time: Any, until: Any
 ) -> Horizon:
-    """Check and compile the problem. With `time`, this is its coarsest level."""
+    """Check and compile the problem."""
     own, named = start_state(x0), {"f": f} | ({} if until is None else {"until": until})
     chain, (f, *stop) = with_clock(chain, own, named)
     if stop and (shape := at_time_zero("until", until, [own], ()).shape) not in ((), (1,)):
@@ -105,44 +133,19 @@ def _horizon(
             f"until returned shape {shape}; it must return one True or False. Join several "
             "conditions with any or all"
         )
-    stepless = is_sde(chain) and vars(chain)["step"] is None
-    if steps is not None and time is not None:
-        raise ValueError("give the horizon as steps or as time, but not both")
-    start, stopping = full_state(chain, own), stop[0] if stop else None
-    if has_events(chain):
-        if time is None:
-            raise ValueError("the horizon of Jumps is a time, and not a number of steps; give time")
-        horizon = Horizon(chain, f, start, 1, stopping, _rising("time", time, positive))
-        warn_if_slow(horizon.callbacks)
-        return horizon
-    if time is not None and not is_sde(chain):
-        raise ValueError(
-            f"time is the horizon of a Diffusion or ULA, or of Jumps. A {type(chain).__name__} "
-            "moves in whole steps, so give their number as steps"
-        )
-    if time is not None and not stepless:
-        raise ValueError(
-            "time is the horizon of a Diffusion or ULA with no step. Leave out the step, for the "
-            "SDE's own value, or give steps"
-        )
-    if time is not None:
-        time = _rising("time", time, positive)
+    _check_horizon(chain, steps, time, bool(stop))
+    when = _rising("steps", steps, count) if time is None else _rising("time", time, positive)
+    if time is not None and is_sde(chain):
         chain = with_step(chain, np.sign)  # any schedule, so that a grid can give each step's size
-    elif steps is None:
-        more = ", even with until; a distant one costs nothing" if stop else ""
-        raise ValueError(f"expectation needs a horizon, {'time' if stepless else 'steps'}{more}")
-    elif stepless:
-        raise ValueError(f"this {type(chain).__name__} needs a step to go with steps; or give time")
-    when = _rising("steps", steps, count) if time is None else time
-    last = when[-1] if isinstance(when, list) else when
-    horizon = Horizon(chain, f, start, last if time is None else 1, stopping, when)
+    last = 1 if time is not None else when[-1] if isinstance(when, list) else when
+    horizon = Horizon(chain, f, full_state(chain, own), last, stop[0] if stop else None, when)
     width = horizon.transition.d + len(horizon.transition.laws)
-    if horizon.steps > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING * width)):
-        raise ValueError(f"steps={horizon.steps:,} is above this chain's limit of {most:,}")
+    if last > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING * width)):
+        raise ValueError(f"steps={last:,} is above this chain's limit of {most:,}")
     warn_if_slow(horizon.callbacks)
-    return horizon if time is None else coarsest_level(horizon)
+    return horizon
 
-
+# %% ../../nbs/library/api/expectation.ipynb #2db65ce5
 def expectation(
     chain: MarkovChain,
     f: Callable[[Any], Any],
@@ -219,25 +222,18 @@ def expectation(
     if paths is None and tol is None:
         raise ValueError("expectation needs tol, the half-width to reach, or a number of paths")
     paths = optional_count("paths", paths, 2 if tol is None else BATCHES)
-    run, (tuning, running) = plan(None, None, workers, executor, progress), streams(rng)
+    where, (pilot, stream) = plan(None, None, workers, executor, progress), streams(rng)
     horizon = _horizon(chain, f, x0, steps, time, until)
-    place = Place(run.workers, executor, Progress(0, progress))
-    if paths and tol is None:
-        _check_room(horizon, paths, place)
 
-    def attempt(sampler: Sampler) -> Outcome:
+    def run(sampler: Sampler) -> Outcome:
         if tol is None:
-            return _with_paths(sampler, paths or 0, place, running)
+            return _with_paths(sampler, paths or 0, where, stream)
         each = _tolerances(tol, horizon)
-        return to_tolerance(Race(sampler, each, paths or np.inf, place, running), each)
+        return to_tolerance(Race(sampler, each, paths or np.inf, where, stream), each)
 
-    keep_pages()
-    with one_thread(), closing(place.progress):
+    with one_thread():
         if has_events(chain):
-            return report(attempt(jump_sampler(horizon, tuning)))
-        while True:
-            modes = [callback.mode for callback in horizon.callbacks]
-            outcome = with_stable_steps(horizon, attempt, tuning)
-            if time is None or modes == [callback.mode for callback in horizon.callbacks]:
-                return report(outcome)
-            horizon = coarsest_level(horizon)  # its trace was wrong
+            return report(run(jump_sampler(horizon, pilot)))
+        if time is None:
+            return report(run(first_look([horizon], pilot)[0]))
+        return report(with_stable_steps(horizon, run, pilot))

@@ -15,15 +15,15 @@ import numpy as np
 from scipy import special
 
 from .._base.checks import Array, tolerating
+from .._base.limits import rows_at_once
 from .._base.seeds import chain_keys
 from .._chains.shifts import or_nan
 from .._compile.face import Stream
 from .._features.laws import Law
-from .dynkin import STAGES, JumpSampler
+from .dynkin import JumpSampler
 from .events import Crowd, Waits
 from .paths import Draw, as_rows, independent
 from .sampler import Sampler
-from .sobol import TILE_NUMBERS
 from .._report.unseen import Unseen
 
 # %% ../../nbs/library/horizon/far_paths.ipynb #9281170b
@@ -104,7 +104,7 @@ def _spliced(head: Array, fresh: Draw, first: int, length: int, live: Any) -> Ar
 def _on_rare_noise(sampler: Sampler, reach: float, rng: np.random.Generator) -> FarPaths:
     horizon, laws, sobol = sampler.horizon, sampler.horizon.transition.laws, sampler.sobol
     span = horizon.steps if sobol or not horizon.until else ceil(sampler.life)
-    span = min(span, max(TILE_NUMBERS // (MOST_WINDOWS * len(laws)), 1))
+    span = span if sobol else rows_at_once(span, MOST_WINDOWS * len(laws))
     directions = _directions(sampler, span, rng).reshape(-1, len(laws) * span)
     own, singles = horizon.noises * span, ceil(len(directions) / 3)
     kinds = np.arange(FAR_PATHS) % (len(directions) + singles)
@@ -115,7 +115,7 @@ def _on_rare_noise(sampler: Sampler, reach: float, rng: np.random.Generator) -> 
     def density(z: Array) -> Array:  # of the uniform law, over the normal's
         return np.asarray((abs(z) < reach + 1e-9) * np.exp(z * z / 2) * (np.pi / 2) ** 0.5 / reach)
 
-    found, size = [], min(sampler.abreast, max(TILE_NUMBERS // (len(laws) * span), 1))
+    found, size = [], rows_at_once(sampler.abreast, len(laws) * span)
     for some in np.array_split(np.arange(FAR_PATHS), ceil(FAR_PATHS / size)):
         fill(as_rows(noise := np.empty((len(laws), span, len(some)))))
         z = noise.reshape(-1, len(some))
@@ -175,12 +175,12 @@ def _with_rare_events(
 
 def _halts(sampler: JumpSampler) -> Array:
     """The times at which we clone. The last before a horizon is a few events from it."""
-    even = np.linspace(0, sampler.ends[-1], STAGES + 1)
-    halts = np.unique([*even, *sampler.equal_shares(STAGES), *sampler.ends])
+    halts = np.unique([0, *sampler.stages(FAR_PATHS), *sampler.ends])
     for moment in sampler.horizon.moments:
         before = halts[halts < moment].max(initial=0)
         events = sampler.life * np.mean((before < sampler.times) & (sampler.times < moment))
-        halts = np.append(halts, moment - (moment - before) / 2 ** np.arange(1, log2(1 + events)))
+        gaps = (moment - before) / 2 ** np.arange(0.5, log2(1 + events), 0.5)
+        halts = np.append(halts, moment - gaps)
     return np.unique(halts)
 
 

@@ -261,13 +261,16 @@ def settled(coarsest: Horizon, factor: int, rng: np.random.Generator) -> Sampler
 def with_stable_steps(
     horizon: Horizon, attempt: Callable[[Sampler], Outcome], rng: np.random.Generator
 ) -> Outcome:
-    """``attempt`` on a sampler for this horizon, whose steps we shorten if they are ours."""
-    if not horizon.grid:
-        return attempt(first_look([horizon], rng)[0])
+    """``attempt`` on an SDE's horizon, and again if it diverges or a trace proves wrong."""
+    coarsest, modes = coarsest_level(horizon), [each.mode for each in horizon.callbacks]
     for tries in range(RETRIES):
-        sampler = settled(horizon, 2 if tries else 1, rng)
+        sampler = settled(coarsest, 2 if tries else 1, rng)
         try:
-            return attempt(sampler)
+            outcome = attempt(sampler)
         except DivergenceError as error:
-            horizon, failure = sampler.levels[-1], _explained(error, sampler.horizon)
+            coarsest, failure = sampler.levels[-1], _explained(error, sampler.horizon)
+            continue
+        if modes == [each.mode for each in horizon.callbacks]:
+            return outcome
+        return with_stable_steps(horizon, attempt, rng)  # the scheme and boundary came from traces
     raise failure

@@ -100,6 +100,23 @@ def _run_remotely(job: bytes, first: int, keys: list[int]) -> Sums:
     check_same(problem.callbacks, signature)
     return run_chains(problem, series, n, burn_in, first, np.array(keys, np.uint64))
 
+
+def _unpacked(job: bytes, piece: Any) -> Any:
+    return cloudpickle.loads(job)(piece, int)
+
+
+def _counted(job: Callable[..., Any], piece: Any, steps: int, progress: Progress) -> Any:
+    """The job, with its ticks made to add up to the steps that it was expected to take."""
+
+    def tick(taken: int) -> None:
+        nonlocal steps
+        progress.tick(counted := min(taken, steps))
+        steps -= counted
+
+    result = job(piece, tick)
+    tick(steps)
+    return result
+
 # %% ../../nbs/library/run/parallel.ipynb #b0041f54
 USUAL_STEPS, USUAL_CHAINS = 100_000, 4
 MAX_STEPS = 2**53  # steps are numbered in floats, which count no further
@@ -148,4 +165,17 @@ class Run:
             return _gather(futures, progress, [steps * (high - low) for low, high in groups])
         run = partial(run_chains, problem, series, self.n, burn_in, tick=progress.tick)
         tasks = [partial(run, low, keys[low:high]) for low, high in groups]
+        return in_threads(problem, tasks, self.workers, progress, self.executor)
+
+    def map(
+        self, problem: Problem, job: Callable[..., Any], pieces: Sequence[Any], steps: Sequence[int]
+    ) -> list[Any]:
+        """``job(piece, tick)`` for each piece, which takes about so many steps."""
+        progress = Progress(sum(steps), self.progress)
+        if self.executor is not None and type(self.executor) is not ThreadPoolExecutor:
+            submit, packed = self.executor.submit, cloudpickle.dumps(job)
+            return _gather((submit(_unpacked, packed, piece) for piece in pieces), progress, steps)
+        tasks = [
+            partial(_counted, job, *each, progress) for each in zip(pieces, steps, strict=True)
+        ]
         return in_threads(problem, tasks, self.workers, progress, self.executor)
