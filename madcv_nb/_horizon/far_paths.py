@@ -43,6 +43,13 @@ class FarPaths(NamedTuple):
         """The tails of component j itself."""
         return Unseen(self.values[0, j] - origin, self.chances[j])
 
+    def _largest_jump(self, values: Array, chances: Array) -> float:
+        """Between usual values, as a run would weigh it."""
+        usual = np.flatnonzero(chances > COMMON * chances.max())
+        levels, ranks = np.unique(values[usual], return_inverse=True)
+        np.maximum.at(weights := np.zeros(len(levels)), ranks, self.weights[usual])
+        return float((np.diff(levels) * np.minimum(weights[1:], weights[:-1])).max(initial=0))
+
     def unseen(self, series: int, j: int, origin: float, mean: float, even: bool) -> Unseen:
         """For a run of one path, which sums the weighted distances from an origin."""
         values, chances = self.values[series, j], self.chances[j]
@@ -51,9 +58,8 @@ class FarPaths(NamedTuple):
         if even and len(values):
             order = np.argsort(-abs(effects))
             common = order[counts[order].cumsum() > COMMON * counts.sum()]
-            usual = values[chances > COMMON * chances.max()]
-            smooth = abs(effects[common[0]]) - np.diff(np.sort(usual)).max(initial=0)
-            effects -= np.clip(effects, -max(smooth, 0), max(smooth, 0))
+            smooth = max(abs(effects[common[0]]) - self._largest_jump(values, chances), 0)
+            effects -= np.clip(effects, -smooth, smooth)
         return Unseen(effects, counts)
 
 # %% ../../nbs/library/horizon/far_paths.ipynb #7d50f2a8

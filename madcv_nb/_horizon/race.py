@@ -79,7 +79,7 @@ class Race:
         """To about so many paths, or with Sobol points to a power of two. False at the cap."""
         limit = int(min(self.cap / run.count, 2**MOST_BITS))
         n = min(ceil(paths / run.count), limit)
-        if run.sampler.sobol:
+        if run.sampler.sobol and n > run.n:
             n = 1 << min(max(n, 2 * run.n), limit).bit_length() - 1
         return run.n < n and bool(run.grow(n))
 
@@ -116,6 +116,7 @@ class Race:
             return True
         if self.trainings and sampler.fit_work(self.trainings[0]) * PATIENCE < ahead:
             rival = self._started(sampler.fitted(self.trainings.pop(0), self.rng))
+            self._extend(rival, best.paths / 2)
             self.best = min(best, rival, key=lambda run: _work_left(run, self.tol))
             return True
         return False

@@ -36,7 +36,7 @@ from .._fit.solve import ridge_solution
 from .paths import Group, Horizon, Stretch, as_rows, between, independent, walk
 
 # %% ../../nbs/library/horizon/regressors.ipynb #1a6dc784
-SIZES = [(6, 2), (4, 2), (2, 2), (2, None)]  # degree, order
+SIZES = [(8, 2), (6, 2), (4, 2), (2, 2), (2, None)]  # degree, order
 PATHS_PER_TERM = 50  # the noise in the weights then adds about 2% to the variance at each step
 RAMPS = 8  # being local, they add little noise, and do not count against that
 OUTSIDE = 0.002  # the share of training states that is clipped, on each side

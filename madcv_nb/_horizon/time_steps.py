@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
-from math import ceil, log2
 from typing import Any
 
 import numpy as np
@@ -143,8 +142,8 @@ def is_steady(outcome: Outcome) -> bool:
 
 
 def refinement(finer: float, unsteady: bool) -> int:
-    """The power of two by which to multiply the steps, for a forecast that asks for this factor."""
-    return int(2 ** ceil(min(max(log2(finer), unsteady), 60)))
+    """The whole number by which to multiply the steps, if the forecast asks for this factor."""
+    return max(round(min(finer, MAX_STEPS)), 2) if finer > 1 or unsteady else 1
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #ac3571a0
 COARSEST_STEPS = 4  # that a path takes on the coarsest level
