@@ -281,5 +281,70 @@ LATER = {
     "Gompertz's growth": tumour(),
     "One share overtakes another": overtaking(),
 }
+
+
+# These six came last, and have changed nothing in the method.
+
+
+def waiting_time(drift=-0.3, customers=50):
+    """Lindley's recursion for a queue, whose mean is Spitzer's sum."""
+    k = np.arange(1, customers + 1)
+    truth = np.sum(drift * Phi(drift * k**0.5) + stats.norm.pdf(drift * k**0.5) / k**0.5)
+    chain = mc.Chain(lambda x, z: max(x + drift + z, 0.0), stats.norm())
+    return hard(chain, np.positive, 0.0, truth, 0.01, steps=customers)
+
+
+def merton(rate=0.5, mean=-0.2, size=0.3, vol=0.15, months=12):
+    """A call on a share that jumps. Given the number of jumps, it is lognormal."""
+
+    def month(x, xi):
+        jumps = mean * xi[1] + size * np.sqrt(xi[1]) * xi[2]
+        return x * np.exp(vol * xi[0] / months**0.5 + jumps)
+
+    k = np.arange(30)
+    variance = vol**2 + k * size**2
+    truth = stats.poisson(rate).pmf(k) @ exchange(
+        100 * np.exp(k * mean + variance / 2), 100, variance
+    )
+    chain = mc.Chain(month, [stats.norm(), stats.poisson(rate / months), stats.norm()])
+    return hard(chain, call, 100.0, truth, 0.1, steps=months)
+
+
+def levy_area(frequency=3.0):
+    """The characteristic function of the area that a planar Brownian path sweeps."""
+    sde = mc.Diffusion(still, lambda x: np.array([[1.0, 0.0], [0.0, 1.0], [-x[1] / 2, x[0] / 2]]))
+    truth = 1 / np.cosh(frequency / 2)
+    return hard(sde, lambda x: np.cos(frequency * x[2]), np.zeros(3), truth, 0.005, time=1)
+
+
+def capture(distance=1.5):
+    """The chance that Brownian motion in space hits the unit ball by the time 1."""
+    truth, ends = 2 * Phi(1 - distance) / distance, {"time": 1, "until": lambda x: x @ x <= 1}
+    return hard(mc.Diffusion(still), lambda x: x @ x <= 1, [distance, 0, 0], truth, 0.005, **ends)
+
+
+def extinction(birth=1.5, end=3.0):
+    """Kendall's chance that a family, whose members die at the rate 1, has died out."""
+    grown, family = np.expm1((birth - 1) * end), mc.Jumps([1, -1], lambda x: [birth * x, x])
+    return hard(family, lambda x: x == 0, 1, grown / (birth * grown + birth - 1), 0.003, time=end)
+
+
+def overflow(load=0.5, room=12, fine=1000, end=20.0):
+    """A queue's length, with a large fine if it has ever been full."""
+    moves = np.diag([load] * room, 1) + np.diag([1.0] * (room - 1) + [0.0], -1)
+    law = linalg.expm(end * (moves - np.diag(moves.sum(axis=1))))[0]
+    queue, ends = mc.Jumps([1, -1], lambda x: [load, min(x, 1.0)]), {"until": lambda x: x >= room}
+    truth = law @ np.arange(room + 1) + fine * law[-1]
+    return hard(queue, lambda x: x + fine * (x >= room), 0, truth, 0.1, time=end, **ends)
+
+
+LAST = {
+    "The wait of the 50th customer": waiting_time(),
+    "A call on a share that jumps": merton(),
+    "Lévy's area": levy_area(),
+    "Capture by a ball": capture(),
+    "A family that dies out": extinction(),
+    "A fine for a full queue": overflow(),
+}
 KINDS = {"dates": DATES, "rare": RARE, "edges": EDGES, "boundaries": BOUNDARIES}
-KINDS |= {"untuned": UNTUNED, "later": LATER}
+KINDS |= {"untuned": UNTUNED, "later": LATER, "last": LAST}

@@ -337,7 +337,7 @@ def verdicts(run, truth: float, seeds: int) -> list[str]:
     covers, warned = (low <= truth) & (truth <= high), np.array([bool(r.warnings) for r in results])
     width = np.median(errors) / np.sqrt(np.mean((values - truth) ** 2))
     shares = (f"{np.mean(share):.0%}" for share in (covers, warned, ~covers & ~warned))
-    steps = np.median([result.choices["steps"] for result in results])
+    steps = np.median([result.choices.get("steps", 0) for result in results])
     return [*shares, f"{width:.1f}", f"{steps:,.0f}", f"{seconds:.2f}"]
 
 

@@ -162,6 +162,13 @@ def test_scramblings_that_agree_by_accident_do_not_hide_the_error():
     assert covered(runs, truth) > 0.85
 
 
+def test_the_lopsided_errors_of_scramblings_raise_no_doubt():
+    """On a smooth f, two or three of the sixteen often hold most of the variance."""
+    with warnings.catch_warnings(action="ignore"):
+        runs = [mc.expectation(AR, abs, 0.0, 5, tol=1e-8, paths=4096, rng=s) for s in range(15)]
+    assert all(len(run.warnings) == 1 and "not reached" in run.warnings[0] for run in runs)
+
+
 def test_the_call_under_the_sde_itself():
     result = mc.expectation(SHARE, call, 100.0, time=1.0, tol=1e-3, rng=0)
     assert meets(result, BLACK_SCHOLES, 1e-3) and "noise, bias" in repr(result)

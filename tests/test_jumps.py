@@ -265,6 +265,17 @@ def test_a_kind_of_event_that_no_path_meets_is_in_the_error(effort):
     assert (abs(result.value) < 2 * result.standard_error).all() and result.standard_error[1] < 4
 
 
+def test_a_rare_state_that_common_events_lead_to_is_in_the_error():
+    """A thousand paths expect 0.02 counts above 25, yet those give a seventh of the mean."""
+    count, truth = mc.Jumps([1, -1], lambda x: [10.0, x]), 0.1 + 1e3 * stats.poisson(10).sf(25)
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            mc.expectation(count, lambda x: x / 100 + 1e3 * (x > 25), 0, time=9, paths=1000, rng=s)
+            for s in range(8)
+        ]
+    assert sum(abs(run.value - truth) < 2 * run.standard_error for run in runs) >= 5
+
+
 def test_a_start_where_nothing_can_happen_is_certain():
     result = mc.expectation(mc.Jumps([-1], lambda x: x), np.cos, 0, time=1, tol=0.1, rng=0)
     assert (result.value, result.standard_error) == (1, 0)

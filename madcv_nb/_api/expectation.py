@@ -42,6 +42,7 @@ from madcv_nb._horizon.sampler import (
 )
 from madcv_nb._horizon.time_steps import (
     FINEST,
+    coarsest_level,
     is_steady,
     refinement,
     settled,
@@ -58,16 +59,15 @@ LEAST_TRAINING = 5000  # paths, where there is room
 REPORT_COPIES = 6  # of one component's values, while its error bar is worked out
 
 
-def _check_room(sampler: Sampler, paths: int, where: Run) -> None:
-    horizon, k = sampler.horizon, sampler.horizon.size
-    weights = (1 if horizon.until else horizon.steps) * Regressors(horizon, MOST_TRAINING).size * k
-    series = 2 * (len(sampler.levels) + bool(horizon.grid)) * (2 if where.executor else 1)
+def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
+    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING).size
+    weights = (1 if horizon.until else horizon.steps) * terms * k
+    series = 2 * (horizon.ladder.levels + bool(horizon.grid)) * (2 if where.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
     check_memory(f"paths={paths:,} with f of size {k:,}", numbers)
 
 
 def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generator) -> Outcome:
-    _check_room(sampler, paths, where)
     finest = FINEST * sampler.horizon.steps
     while True:
         training = min(max(paths // 2, LEAST_TRAINING), sampler.most_training)
@@ -125,7 +125,7 @@ def _check_horizon(chain: MarkovChain, steps: Any, time: Any, stops: bool) -> No
 def _horizon(
     chain: MarkovChain, f: Any, x0: ArrayLike, steps: Any, time: Any, until: Any
 ) -> Horizon:
-    """Check and compile the problem."""
+    """Check and compile the problem. For an SDE with no step, this is its coarsest level."""
     own, named = start_state(x0), {"f": f} | ({} if until is None else {"until": until})
     chain, (f, *stop) = with_clock(chain, own, named)
     if stop and (shape := at_time_zero("until", until, [own], ()).shape) not in ((), (1,)):
@@ -143,7 +143,7 @@ def _horizon(
     if last > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING * width)):
         raise ValueError(f"steps={last:,} is above this chain's limit of {most:,}")
     warn_if_slow(horizon.callbacks)
-    return horizon
+    return coarsest_level(horizon) if time is not None and is_sde(chain) else horizon
 
 # %% ../../nbs/library/api/expectation.ipynb #2db65ce5
 def expectation(
@@ -224,6 +224,8 @@ def expectation(
     paths = optional_count("paths", paths, 2 if tol is None else BATCHES)
     where, (pilot, stream) = plan(None, None, workers, executor, progress), streams(rng)
     horizon = _horizon(chain, f, x0, steps, time, until)
+    if paths and tol is None:
+        _check_room(horizon, paths, where)
 
     def run(sampler: Sampler) -> Outcome:
         if tol is None:

@@ -160,11 +160,8 @@ class Boundary:
     def _bridge(self, fixed: Any, start: Any, end: Any, step: Any, *own: Any) -> tuple[Any, ...]:
         """The chance to stop; then each gap's chance to cross, ends, variance and direction."""
         before, after = (replay(self.truths, x)[0] != 0 for x in (start, end))
-        a, b, kicks = (
-            self._gaps(start),
-            self._gaps(end),
-            self._kicks(own[0] if own else fixed, step),
-        )
+        a, b = self._gaps(start), self._gaps(end)
+        kicks = self._kicks(own[0] if own else fixed, step)
         slopes = [(self._gaps(start + NUDGE * kick) - a) * (1 / NUDGE) for kick in kicks]
         each = []
         for k in range(len(self.tests)):
@@ -172,10 +169,8 @@ class Boundary:
             direction: Any = sum(slope[k] * kick for slope, kick in zip(slopes, kicks, strict=True))
             unseen = (variance > 0) & (a[k] * b[k] >= 0)
             crosses = select(unseen, crossing_chance(a[k], b[k], variance), before[k] != after[k])
-            own_slopes = [slope[k] for slope in slopes]
-            each.append(
-                [crosses, a[k], b[k], variance, k, 1 - 2 * before[k], *direction, *own_slopes]
-            )
+            side, own_slopes = 1 - 2 * before[k], [slope[k] for slope in slopes]
+            each.append([crosses, a[k], b[k], variance, k, side, *direction, *own_slopes])
 
         def leaf(node: int, truth: bool) -> Any:
             k = self.leaves.index(node)
@@ -198,9 +193,8 @@ class Boundary:
 
         _, a, b, variance, which, side, *slopes = reduce(likelier, each)
         noisy, slopes = variance > 0, [slope / variance for slope in slopes]
-        way = elementwise(
-            select, noisy, slopes[: self.d], (end - start) / (b - a)
-        )  # adds 1 to the gap
+        chord = (end - start) / (b - a)
+        way = elementwise(select, noisy, slopes[: self.d], chord)  # it adds 1 to the gap
         share = select(noisy, crossing_time(a, b, variance), a / (a - b))
         x, push = start + (end - start) * share, -(a + (b - a) * share)
         for last in (False, False, False, True):  # Newton's method
@@ -210,12 +204,8 @@ class Boundary:
         here, there = (replay(self.tape, y)[0][0] != 0 for y in (x, end))
         within = here & ~(there & (chance < 1 - BEYOND))
         pushes = [select(within & noisy, push * slope, 0.0) for slope in slopes[self.d :]]
-        return (
-            False,
-            elementwise(select, within, x, end),
-            [select(within & noisy, share, 1.0)],
-            pushes,
-        )
+        state, used = elementwise(select, within, x, end), select(within & noisy, share, 1.0)
+        return False, state, [used], pushes
 
     def _evaluate(self, which: int, block: Block, rows: Any, width: int) -> Array:
         names = ["start", "end", "step", *["sigma"] * self.normal.varying]

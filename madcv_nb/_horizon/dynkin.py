@@ -197,8 +197,9 @@ def _pilot(horizon: Horizon, ends: Array, rng: np.random.Generator) -> tuple[Jum
     while crowd.advance(steps := min(stride, AT_ONCE if waits.formula else 1)):
         if (looks := looks + steps) >= stride:
             seen, looks = [*seen, crowd.rows[:, crowd.live]], 0
-        if len(seen) > PILOT_PATHS:
+        if len(seen) > PILOT_PATHS:  # keep the looks evenly spaced, and few
             seen, stride = seen[::2], 2 * stride
+
     rows, free = np.hstack(seen).T, _free(jumps.changes)
     states = np.vstack([rows, crowd.kept[:, -1]])[:, :-2]
     logs, warped = _breeding(jumps, telling(states), free), states.copy()
@@ -229,7 +230,7 @@ def jump_sampler(horizon: Horizon, rng: np.random.Generator) -> JumpSampler:
             times = np.append(scan(jumps, ends[-1], rng), more)
             if (chain := with_peaks(jumps, states, times))._peaks != jumps.chain._peaks:
                 sampler, horizon = None, Horizon(chain, *horizon.definition[1:])
-        if sampler:
+        if sampler:  # its own states asked for no higher bound
             break
         try:
             sampler, states = _pilot(horizon, ends, rng)

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 
 from .._base.checks import Array, brief, tolerating
-from .._base.seeds import chain_keys
-from .._chains.base import MarkovChain, has_clock, is_sde, time_step
+from .._chains.base import MarkovChain, has_clock, time_step
 from .._chains.transition import Block
-from .._compile.face import WIDTH, Evaluator, Stream, check_same, kernel
+from .._compile.face import Evaluator, check_same, kernel
 from .._run.problem import Problem
 from .._run.work import step_work
 
@@ -67,22 +66,24 @@ class Horizon(Problem):
         super().__init__(chain, f, x0)
         keep_pages()
         self.steps, self.definition = steps, (chain, f, x0, steps, until, when)
-        self.moments = np.array(steps if when is None else when, float, ndmin=1)
+        self.moments = np.array(steps if when is None else when, float, ndmin=1)  # the horizons
         self.shape, self.size = np.shape(when) + self.f.shape, len(self.moments) * self.f.size
-        self.width += 3 * (self.size - self.f.size) + (len(self.moments) - 1) * self.transition.d
-        self.grid: Grid | None = None
-        self.ladder, self.boundary = Ladder(1, 1, 1), cast(Any, None)
-        self.prepare: Callable[[Horizon], None] | None = None  # what chose those two, and the step
+        transition = self.euler = self.transition  # `prepare` may replace the second
+        self.width += 3 * (self.size - self.f.size) + (len(self.moments) - 1) * transition.d
+        self.coordinates = transition.d - has_clock(chain)  # a clock has no noise, and comes last
+        self.noises = transition.own_noise(np.zeros((1, len(transition.laws)))).shape[1]
+
         self.until = None if until is None else Evaluator("until", until, [x0], (), [(), (1,)])
         if self.until:
             self.callbacks.append(self.until)
             self.compiled &= self.until.mode != "python"
             self.check_stops(x0.reshape(1, -1), self.until.first.ravel())
-        transition = self.euler = self.transition
-        self.coordinates = transition.d - has_clock(chain)  # a clock has no noise, and comes last
-        self.noises = transition.own_noise(np.zeros((1, len(transition.laws)))).shape[1]
         stepping = [callback for callback in self.callbacks if callback is not self.f]
-        self.work = step_work(stepping, transition.width) / (WIDTH if transition.formula else 1)
+        self.work = step_work(stepping, transition.width) / self.lanes
+
+        self.grid: Grid | None = None
+        self.ladder, self.boundary = Ladder(1, 1, 1), cast(Any, None)
+        self.prepare: Callable[[Horizon], None] | None = None  # what chose those two, and the step
 
     @property
     def earlier(self) -> list[int]:
@@ -212,28 +213,35 @@ class Group:
         return block, stops
 
     def _keep(self, noise: Array, block: Block, stops: Any) -> None:
-        (m, length, size), boundary, live = noise.shape, self.horizon.boundary, self.live
-        end, unused = block["end"].T, np.zeros((m if boundary else 0, size))
-        self.states = end[:, -size:]
+        """Move on to the end of these steps, and show them to the visitor."""
+        (m, length, size), end, live = noise.shape, block["end"].T, self.live
+        self.states, unused = end[:, -size:], np.zeros((m if self.horizon.boundary else 0, size))
         for mark, states in self.passing:
             if 0 < (step := mark - self.taken) <= length:
                 states[:, live] = end[:, (step - 1) * size : step * size]
-        if len(done := np.flatnonzero(stops > 0)):
-            going, taken, stopped = np.flatnonzero(stops == 0), stops[done], live[done]
-            rows = (taken - 1) * size + done
-            last, after = boundary.crossings(block, rows) if boundary else (end[:, rows], ())
-            for to, values in zip(self.ends, last, strict=True):
-                to[stopped] = values
-            for to, values in zip(unused, after, strict=False):
-                to[done] = values
-            self.lives[stopped] = self.taken + taken
-            self.live, self.odds = live[going], self.odds[going]
-            self.states = self.states.take(going, axis=1)
+        if stops.any():
+            self._drop(block, stops, unused)
         if self.visit:
-            (lengths := np.full(size, length))[done] = stops[done]
             start = np.ascontiguousarray(block["start"].T).reshape(-1, length, size)
+            lengths = np.where(stops > 0, stops, length)
             self.visit(Stretch(self.taken, live, lengths, start, noise, unused))
         self.taken += length
+
+    def _drop(self, block: Block, stops: Any, unused: Array) -> None:
+        """File the paths that have stopped, and any noise that came after their crossings."""
+        done, going, boundary = (
+            np.flatnonzero(stops),
+            np.flatnonzero(stops == 0),
+            self.horizon.boundary,
+        )
+        stopped, rows = self.live[done], (stops[done] - 1) * len(stops) + done
+        if boundary:
+            self.ends[:, stopped], unused[:, done] = boundary.crossings(block, rows)
+        else:
+            self.ends[:, stopped] = block["end"].T[:, rows]
+        self.lives[stopped] = self.taken + stops[done]
+        self.live, self.odds = self.live[going], self.odds[going]
+        self.states = self.states.take(going, axis=1)
 
     def finish(self) -> Array:
         """f at each horizon in turn, as (component, path). Those still live never stopped."""
@@ -270,18 +278,10 @@ Draw: TypeAlias = Callable[[int, int, Any], Array]  # first step, length, live p
 def independent(horizon: Horizon, rng: np.random.Generator) -> Draw:
     """Fresh noise, for the live paths alone."""
     fill, m = horizon.transition.source(rng), len(horizon.transition.laws)
-    own = horizon.noises if is_sde(horizon.transition.chain) else 0
-    normals = Stream(chain_keys(rng, 1), 2)  # these come in pairs, and a clock needs none
 
     def draw(first: int, length: int, live: Any) -> Array:
-        if not own:
-            fill(as_rows(noise := np.empty((m, length, len(live)))))
-            return noise
-        size = length * len(live)
-        flat = np.empty(m * size + 1)
-        normals(flat[: (own * size + 1) // 2 * 2].reshape(2, -1).T)
-        flat[own * size :] = 0.0
-        return flat[:-1].reshape(m, length, len(live))
+        fill(as_rows(noise := np.empty((m, length, len(live)))))
+        return noise
 
     return draw
 

@@ -144,8 +144,8 @@ class SobolNoise:
     normal: dict[int, tuple[float, float]]  # the mean and deviation of each normal noise
     rows: Any  # where each coordinate of the point goes, in the flattened shape
     padded: bool  # whether some noise is independent
+    widening: float
     mirror: Array | None = None  # a unit vector in the first coordinates
-    widening: float = WIDENING
 
     @classmethod
     def of(cls, horizon: Horizon) -> "SobolNoise | None":
@@ -156,7 +156,7 @@ class SobolNoise:
             return None
         places = np.append(0, _splits(steps)[:MOST_DIMENSIONS, 1])
         rows = np.add.outer(places, steps * np.array(list(normal))).ravel()[:MOST_DIMENSIONS]
-        return cls((len(laws), steps), normal, rows, len(rows) < horizon.noises * steps)
+        return cls((len(laws), steps), normal, rows, len(rows) < horizon.noises * steps, WIDENING)
 
     def blank(self, paths: int, draw: Draw | None) -> Array:
         """Room for the noise. `draw` fills it with independent noise, its normals standardised."""

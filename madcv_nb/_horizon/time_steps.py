@@ -190,32 +190,34 @@ def dates(horizon: Horizon) -> Array:
     return np.append(0, times[np.diff(times, append=np.inf) > CLOCK_ERROR * times])
 
 
+def _follows(horizon: Horizon, edges: Array, counts: Any) -> bool:
+    """Whether the coefficients at scattered times are close to those at the start of the step."""
+    moments = edges[-1] * (np.arange(SCATTERED_TIMES) * (5**0.5 - 1) / 2 % 1)
+    piece = edges.searchsorted(moments, "right") - 1
+    behind = (moments - edges[piece]) % (np.diff(edges) / counts)[piece]
+    began = np.maximum(moments - behind, edges[piece] * (1 + CLOCK_ERROR))
+    functions = [callback.map for callback in horizon.transition.callbacks]
+    with tolerating(), np.errstate(all="ignore"):
+        values, held = (_over_time(horizon, functions, times) for times in (moments, began))
+        allowed = UNFOLLOWED * values.var(axis=0) + 1e-24 * (values**2).mean(axis=0)
+        return not (((held - values) ** 2).mean(axis=0) > allowed).any()
+    return True  # they failed near the start, and the run itself will say so if it matters
+
+
 def coarsest_level(horizon: Horizon) -> Horizon:
     """An SDE's horizon, with its boundary and with steps that follow its coefficients in time."""
     prepare(horizon)
-    edges, steps, transition = dates(horizon), COARSEST_STEPS, horizon.transition
-    lead, aims, time = CLOCK_ERROR * edges[-2], horizon.moments, edges[-1]
-    aims = edges[abs(edges[:, None] - aims[aims > 0]).argmin(axis=0)]
+    edges, steps, aims = dates(horizon), COARSEST_STEPS, horizon.moments[horizon.moments > 0]
+    lead, aims = CLOCK_ERROR * edges[-2], edges[abs(edges[:, None] - aims).argmin(axis=0)]
     for aim in aims if horizon.boundary else ():
         last = min(2 * aim / steps, aim - edges[edges < aim][-1])
         edges = np.union1d(edges, aim - last / 2 ** np.arange(1, HALVINGS + 1))
-    lengths, moments = np.diff(edges), time * (np.arange(SCATTERED_TIMES) * (5**0.5 - 1) / 2 % 1)
-    piece = edges.searchsorted(moments, "right") - 1
-
-    def counts() -> Any:
-        return np.ceil(steps * lengths / aims[aims.searchsorted(edges[1:])]).astype(np.int64)
-
-    at = partial(_over_time, horizon, [callback.map for callback in transition.callbacks])
-    with tolerating(), np.errstate(all="ignore"):
-        while horizon.coordinates < transition.d and steps < 16 * SCATTERED_TIMES:
-            behind = (moments - edges[piece]) % (lengths / counts())[piece]
-            began = np.maximum(moments - behind, edges[piece] * (1 + CLOCK_ERROR))
-            values, held = at(moments), at(began)
-            allowed = UNFOLLOWED * values.var(axis=0) + 1e-24 * (values**2).mean(axis=0)
-            if not (((held - values) ** 2).mean(axis=0) > allowed).any():
-                break
-            steps *= 2
-    return horizon.on(Grid(edges, counts(), lead))
+    timeless = horizon.coordinates == horizon.transition.d
+    while True:
+        counts = np.ceil(steps * np.diff(edges) / aims[aims.searchsorted(edges[1:])]).astype(int)
+        if timeless or steps >= 16 * SCATTERED_TIMES or _follows(horizon, edges, counts):
+            return horizon.on(Grid(edges, counts, lead))
+        steps *= 2
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #1cce559c
 MISMATCH = 4.0  # between how far the levels reach; beyond this, one of them is unstable
@@ -260,8 +262,8 @@ def settled(coarsest: Horizon, factor: int, rng: np.random.Generator) -> Sampler
 def with_stable_steps(
     horizon: Horizon, attempt: Callable[[Sampler], Outcome], rng: np.random.Generator
 ) -> Outcome:
-    """``attempt`` on an SDE's horizon, and again if it diverges or a trace proves wrong."""
-    coarsest, modes = coarsest_level(horizon), [each.mode for each in horizon.callbacks]
+    """``attempt`` from this coarsest level, and again if it diverges or a trace proves wrong."""
+    coarsest, modes = horizon, [each.mode for each in horizon.callbacks]
     for tries in range(RETRIES):
         sampler = settled(coarsest, 2 if tries else 1, rng)
         try:
@@ -271,5 +273,5 @@ def with_stable_steps(
             continue
         if modes == [each.mode for each in horizon.callbacks]:
             return outcome
-        return with_stable_steps(horizon, attempt, rng)  # the scheme and boundary came from traces
+        return with_stable_steps(coarsest_level(horizon), attempt, rng)  # with no use of that trace
     raise failure

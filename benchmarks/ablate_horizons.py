@@ -1,0 +1,230 @@
+"""Take out each rule of `expectation`, as ablate.py does those of `estimate`.
+
+A run's cost is its counted work if it has a tolerance, and otherwise its variance. It misleads if
+it is four standard errors out, with no warning. Prints a table of docs/rules.md.
+"""
+
+import argparse
+import warnings
+from contextlib import contextmanager
+from functools import partial
+from unittest.mock import patch
+
+import jumps
+import numpy as np
+from ablate import NEVER, without
+from horizon_problems import DATES, KINDS
+from horizons import RACES, averaged, call, covered
+from scipy import stats
+
+import madcv_nb as mc
+from madcv_nb._horizon.dynkin import JumpSampler
+from madcv_nb._horizon.replicates import Replicates
+from madcv_nb._horizon.sampler import Sampler
+
+RULES = {  # the problems, and for each threshold or function what turns it off
+    "prices": {
+        "_horizon.sobol.WIDENING": 1.0,
+        "_horizon.sobol.rotated": lambda horizon, sobol, *rest: sobol,
+        "_horizon.sobol.WIDE": 1e-3,
+        "_horizon.sobol.NUDGED": NEVER,
+        "_horizon.far_paths.COMMON": 0.999,
+        "_horizon.sampler.STAGE_WORK": 0,
+    },
+    "paths": {
+        "_horizon.regressors.RAMPS": 0,
+        "_horizon.regressors.OUTSIDE": 0.0,
+        "_api.expectation.LEAST_TRAINING": 0,
+    },
+    "stops": {
+        "_horizon.boundary._bend": lambda *given: None,
+        "_horizon.boundary.is_flat": lambda *given: False,
+        "_horizon.regressors._take_back": lambda *given: None,
+        "_horizon.time_steps.HALVINGS": 0,
+        "_horizon.sampler.LONG_LIFE": 1.0,
+        "_horizon.race.PATIENCE": 1,
+    },
+    "steps": {
+        "_horizon.time_steps._prices": lambda *given: None,
+        "_horizon.time_steps._is_reached": lambda *given: False,
+        "_horizon.time_steps.COARSEST_STEPS": 1,
+        "_horizon.time_steps.MISMATCH": NEVER,
+        "_horizon.time_steps.UNFOLLOWED": NEVER,
+    },
+    "rare": {
+        "_horizon.far_paths.FURTHEST": 0,
+        "_horizon.replicates.LARGEST_SHARE": 1.0,
+        "_horizon.race.SEARCH_WORK": 0,
+    },
+    "jumps": {
+        "_horizon.dynkin._breeding": lambda *given: [],
+        "_horizon.dynkin._free": lambda changes: list(range(changes.shape[1])),
+        "_horizon.dynkin.IMAGINED_PATHS": 0.0,
+        "_horizon.dynkin.MOST_DEGREE": 8,
+        "_horizon.far_paths._halts": lambda sampler: np.union1d(0, sampler.ends),
+    },
+    "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.WIDENINGS": 0},
+}
+GIVE_UP = 3e9  # work; a run that would take more stops with a warning
+HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}
+AR = mc.Diffusion(np.negative, step=0.1)
+
+
+def to_tol(name, times=1):
+    run, truth, tol = HARD[name]
+    return partial(run, tol=times * tol), truth
+
+
+def on_paths(name, paths=5000):
+    return partial(HARD[name].run, paths=paths), HARD[name].truth
+
+
+def raced(name, **effort):
+    return partial(RACES[name].ours, **effort), None
+
+
+def priced(name, tol):
+    run, truth, *_ = covered()[name]
+    return partial(run, tol=tol), truth
+
+
+def posed(chain, f, x0, truth=None, **options):
+    return partial(mc.expectation, chain, f, x0, workers=1, progress=False, **options), truth
+
+
+def curve(name):
+    model, times = jumps.CURVES[name]
+    tol = jumps.gillespie_paths(model, times, 20_000)[1] / 2
+    return partial(jumps.our_curve, model, times, tol=tol), jumps.curve(model, times)
+
+
+def prices():
+    """Each problem's name, its run, and its exact value if that is known."""
+    tols = {"Call": 2e-4, "Digital": 2e-4, "Asian": 1e-4, "Heston": 5e-3}
+    daily = averaged(1 / 500), lambda x: call(x[1]), [100.0, 0.0]
+    return {name: raced(name, tol=tol) for name, tol in tols.items()} | {
+        "Black-Scholes": priced("Black-Scholes call", 2e-4),
+        "daily Asian": posed(*daily, steps=500, tol=1e-3),
+        "exp x": posed(AR, np.exp, 0.0, steps=20, tol=1e-5),
+        "a bet": posed(AR, lambda x: x > 1, 0.0, steps=13, tol=1e-4),
+    }
+
+
+def paths():
+    return {name: raced(name, paths=5000) for name in list(RACES)[:5]} | {
+        "60 coordinates": posed(AR, lambda x: x @ x, np.ones(60), steps=5, paths=2000),
+        "lognormal": on_paths("The square of a lognormal"),
+    }
+
+
+def stops():
+    names = "Leaving a disc", "One share overtakes another", "A double knock-out call"
+    return {name: to_tol(name) for name in names} | {
+        "exit": raced("Exit time", tol=2e-3),
+        "barrier": raced("Up-and-out barrier", tol=1e-2),
+        "the SDE's barrier": priced("Up-and-out barrier", 0.02),
+    }
+
+
+def steps():
+    names = "A variance that sticks at zero", "Wright-Fisher", "Gompertz's growth"
+    stiff = mc.Diffusion(lambda x: -200 * x)
+    forced = mc.Diffusion(lambda x, t: np.sin(2 * np.pi * t) ** 2)
+    return {name: to_tol(name) for name in (*DATES, *names)} | {
+        "stiff": posed(stiff, np.square, 1.0, 1 / 400, time=1, tol=1e-4),
+        "forced": posed(forced, np.positive, 0.0, 16.0, time=32, tol=0.05),
+        "rough Heston": priced("Heston call, rough", 0.1),
+    }
+
+
+def rare():
+    names = "A rare crash", "A rare payoff", "exp(6x)", "Puts far out of the money"
+    fixed = {name: on_paths(name, 2000) for name in (*names, "A product of Pareto factors")}
+    pole = posed(AR, lambda x: 1 / x, 0.0, steps=5, tol=1e9)
+    return fixed | {f"{name}, to tol": to_tol(name, 4) for name in names} | {"1/x": pole}
+
+
+def curves():
+    count, truth = mc.Jumps([1, -1], lambda x: [10.0, x]), 0.1 + 1e3 * stats.poisson(10).sf(25)
+    tail = posed(count, lambda x: x / 100 + 1e3 * (x > 25), 0, truth, time=20, paths=2000)
+    return {name: curve(name) for name in jumps.CURVES} | {"a high count": tail}
+
+
+def long_runs():
+    run = partial(mc.estimate, n=20_000, workers=1, progress=False)
+    count = mc.Jumps([1, -1], lambda x: [10.0, x])
+    urn = mc.Chain(lambda x, u: x + 1 - 2 * (u < x / 40), stats.uniform())
+    return {
+        "a count": (partial(run, count, lambda x: x == 10, 10), stats.poisson(10).pmf(10)),
+        "Ehrenfest's urn": (partial(run, urn, lambda x: np.cos(x / 3), 20.0), None),
+    }
+
+
+PROBLEMS = {"prices": prices, "paths": paths, "stops": stops, "steps": steps, "rare": rare}
+PROBLEMS |= {"jumps": curves, "long runs": long_runs}
+
+
+@contextmanager
+def counted():
+    """A list that gets the work of each round and each fit, as the library counts it."""
+    work = []
+
+    def counting(owner, name, price):
+        method = getattr(owner, name)
+
+        def counts(self, size, *rest):
+            work.append(price(self, size))
+            return method(self, size, *rest)
+
+        return patch.object(owner, name, counts)
+
+    with (
+        counting(Replicates, "grow", lambda run, n: (n - run.n) * run.count * run.sampler.work),
+        counting(Sampler, "fitted", Sampler.fit_work),
+        counting(JumpSampler, "fitted", JumpSampler.fit_work),
+    ):
+        yield work
+
+
+def result(run, truth, seed):
+    """The error bar, whether it warned, whether it misled, and the cost."""
+    with counted() as work, without("_fit.tolerance.PATIENT_WORK", GIVE_UP):
+        r = run(rng=seed)
+    error = np.max(r.standard_error)
+    out = truth is not None and np.any(abs(r.value - truth) > 4 * r.standard_error)
+    cost = sum(work) if "tol" in run.keywords else error**2
+    return error, bool(r.warnings), out and not r.warnings, cost
+
+
+def results(cases, seeds):
+    """Those four, for each problem and seed."""
+    found = [[result(*case, seed) for seed in range(seeds)] for case in cases.values()]
+    return np.array(found, float).transpose(2, 0, 1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="parts of the rules' names; by default all")
+    parser.add_argument("--seeds", type=int, default=2)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print("| Without | Runs | Moved | Least cost | Most | On | Warned | Misled |")
+    for kind, rules in RULES.items():
+        rules = {r: v for r, v in rules.items() if any(n in r for n in options.names or [""])}
+        usual = rules and results(cases := PROBLEMS[kind](), options.seeds)
+        for rule, value in rules.items():
+            with without(rule, value):
+                found = results(cases, options.seeds)
+            moved = ~np.isclose(found[:2], usual[:2], 1e-6, 0).all(axis=0)
+            costs = stats.gmean(found[3] / usual[3], axis=1)
+            warned, misled = (found - usual)[1:3].sum(axis=(1, 2))
+            print(
+                f"| `{rule[1:]}` | {moved.size} {kind} | {moved.sum()} | {costs.min():.2g} "
+                f"| {costs.max():.2g} | {list(cases)[costs.argmax()]} "
+                f"| {warned:+.0f} | {misled:+.0f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
