@@ -1,7 +1,8 @@
 """Take out each rule of the layer that decides, and count the results that move.
 
-A rule is taken out by giving its threshold a value at which it never acts. Runs are seeded, so a
-problem that the rule does not touch gives the same bits. Prints the table of docs/rules.md.
+A rule is taken out by giving its threshold a value at which it never acts, or by putting a function
+that does nothing in its place. Runs are seeded, so a problem that the rule does not touch gives the
+same bits. Prints the first table of docs/rules.md.
 """
 
 import argparse
@@ -9,59 +10,86 @@ import sys
 import time
 import warnings
 from contextlib import ExitStack
+from pkgutil import resolve_name
 from unittest.mock import patch
 
 import numpy as np
+from cases import special
 from cases.hard import zoo
 from cases.misleading import misleading_cases
 from cases.shaped import sde_cases, shape_cases
-from scipy import stats
+from edges import edge_cases
+from races import RACES
 
 import madcv_nb as mc
+from madcv_nb._controls.generator import LeastSquaresGenerator
+from madcv_nb._fit.catalogue import OPERATORS
 
 NEVER = 10**12
-RULES = {  # the problems, and for each threshold the value that turns it off
+RULES = {  # the problems, and for each rule what turns it off
     "hard": {
         "_fit.choosing.MARGIN": 1.0,
         "_fit.choosing.LAGGING": NEVER,
         "_fit.costs.SET_UP_WORK": 0,
+        "_fit.search.RIDGES": (0.0,),
         "_fit.train.TRAINING_TIMES": 0,
         "_features.sigmoids.BEYOND": 1.0,
+        "_features.waves._phases_mix": lambda probe, known: True,
         "_tails.excursions.STAYED_OUT": -1.0,
         "_tails.excursions.TRAP_CHANCE": 0.0,
         "_tails.excursions.ROWS_PER_TIME": NEVER,
+        "_tails.excursions.FAR_ROWS": 1,
+        "_tails.excursions._forced": lambda problem, sample, tails, *_: (tails, []),
         "_tails.splitting.EDGE": 0.0,
         "_tails.splitting.CORNERED": 0.0,
         "_tails.tails.POWER_LAW": 0.0,
         "_tails.tails.BEYOND": 0.0,
+        "_tails.tails.Tails.far_states": lambda self, problem: np.empty((0, problem.transition.d)),
     },
     "short": {
         "_fit.costs.ROWS_PER_TERM": 1,
         "_fit.train.STRETCHED_STEPS": 0,
         "_tails.excursions.FREE_STEPS": 0,
         "_report.error_bars.GROUP_TIMES": 0,
-        "_run.mixing.WANDERING": (20, 1e-12),
     },
     "given": {
         "_report.diagnostics.MATERIAL_DRIFT": 0,
         "_report.diagnostics.FLOOR_MARGIN": 1,
-        "_report.diagnostics.FEWEST_PER_CHAIN": 0,
-        "_report.diagnostics.FEWEST_FREEDOM": 0,
         "_report.diagnostics.DISAGREEMENT": (0, 1e-4),
     },
     "special": {
-        "_fit.solve.MANY_PRODUCTS": NEVER,
-        "_controls.martingale.FEWEST_JUMPS": NEVER,
-        "_tails.tails.WILD": 0.0,
         "_fit.costs.SHORT_SHARE": 0,
+        "_fit.solve.MANY_PRODUCTS": NEVER,
+        "_fit.solve.suggest": lambda *_: [],
+        "_features.landscape.MOST_RIDGE_AXES": 0,
+        "_features.sigmoids.Sigmoids._logarithms": lambda self: (),
+        "_features.sigmoids.at_breaks": lambda *_: (),
+        "_controls.martingale.FEWEST_JUMPS": NEVER,
     },
     "shapes": {
         "_features.shapes.STRETCH": 1e6,
         "_features.sigmoids.COMPANIONS": 1,
-        "_features.shapes.BASE_TERMS": NEVER,
+        "_features.waves._rotates": lambda probe, angles: False,
         "_run.mixing.RECURRENT": -1.0,
+        "_run.mixing.Mixing.after": lambda self, earlier: self,
     },
-    "tol": {
+    "samplers": {
+        "_chains.warm_up.SHORT_WINDOWS": 0,
+        "_chains.warm_up.EDGE_SHARE": 1.0,
+        "_chains.warm_up.SAME_SHAPE": NEVER,
+    },
+    "stepless": {
+        "_chains.step_size.HEATING_LIMIT": 0,
+        "_chains.step_size.FLUNG": 1e300,
+        "_chains.step_size.NOISY_TRIALS": NEVER,
+        "_chains.stepless.LIMIT": NEVER,
+        "_chains.poles.has_pole": lambda drift, x0: False,
+        "_fit.catalogue.OPERATORS": [row for row in OPERATORS if LeastSquaresGenerator not in row],
+        "_fit.measure.REFINEMENTS": 0,
+        "_fit.measure.UNRESOLVED": {},
+        "_tails.excursions.FINER": 1,
+    },
+    "to a tolerance": {
         "_fit.long_run.FEWEST_TIMES": 0,
         "_fit.long_run.DISAPPOINTED": 1,
         "_fit.long_run.LEAP": NEVER,
@@ -69,24 +97,32 @@ RULES = {  # the problems, and for each threshold the value that turns it off
         "_fit.tolerance.SPARE": 1.001,
     },
 }
-TOLERANCES = {"ring": 1e-3, "double well": 1e-4, "underdamped": 1e-3, "Müller-Brown": 5e-3}
+TOLERANCES = {"ring": 1e-3, "double well": 1e-4, "underdamped": 1e-3, "Müller-Brown": 1e-2}
+TOLERANCES |= {
+    "Polymer of 5 beads": 0.01,
+    "Lorenz-96, 12 sites": 0.004,
+    "Allen-Cahn, 16 sites": 0.002,
+}
 
 
 def problems(kind):
-    if kind == "tol":
-        return [(sde_cases()[name], {"tol": tol}) for name, tol in TOLERANCES.items()] + [
-            (zoo()[name], {"tol": 1e-3}) for name in list(zoo())[::3]
-        ]
+    """Each case, with its options."""
+    if kind == "to a tolerance":
+        cases = sde_cases() | {n: (*RACES[n]().ours.args, None) for n in TOLERANCES if n in RACES}
+        return [(cases[name], {"tol": tol}) for name, tol in TOLERANCES.items()]
     if kind == "given":  # a user's own choices
         choices = {"n": 100, "chains": 64, "burn_in": 0}, {"n": 5000, "degree": 4, "burn_in": 30}
         return [(case, options) for case in list(zoo().values())[::2] for options in choices]
-    if kind == "special":  # what those rules were made for
-        dense = mc.Diffusion(lambda x: -x - np.sin(np.roll(x, -1)) / 2 - x.mean() / 100, step=0.1)
-        coin = mc.Chain(lambda x, u: x / 2 + (u[0] < 0.1) + u[1], [stats.uniform(), stats.norm()])
-        lognormal = mc.Diffusion(np.negative, step=0.1), lambda x: np.exp(6 * x), 0.0
-        cases = (dense, lambda x: x @ x, np.zeros(60), None), (coin, lambda x: x, 0.0, 0.2)
-        return [(case, {"n": 20_000}) for case in (*cases, (*lognormal, np.exp(18 / 1.9)))]
-    cases = shape_cases() if kind == "shapes" else zoo() | misleading_cases()
+    if kind == "stepless":
+        cases = sde_cases() | special.step_cases() | special.pole_cases()
+        cases |= {name: case for name, (case, _) in edge_cases().items()}
+    else:
+        sets = {
+            "shapes": shape_cases,
+            "special": special.feature_cases,
+            "samplers": special.sampler_cases,
+        }
+        cases = sets[kind]() if kind in sets else zoo() | misleading_cases()
     return [(case, {"n": 1000 if kind == "short" else 20_000}) for case in cases.values()]
 
 
@@ -109,8 +145,10 @@ def results(cases, seeds):
 
 
 def without(rule, value):
-    """Patches the threshold in its module, and wherever it was imported."""
+    """Patches a name in its module and wherever it was imported, or a method in its class."""
     home, name = f"madcv_nb.{rule}".rsplit(".", 1)
+    if home not in sys.modules:
+        return patch.object(resolve_name(home), name, value)
     usual, stack = getattr(sys.modules[home], name), ExitStack()
     for key, module in list(sys.modules.items()):
         imported = name not in getattr(module, "__all__", ()) or key == home

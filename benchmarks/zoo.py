@@ -11,6 +11,7 @@ import numpy as np
 from cases.hard import Case
 from cases.misleading import misleading_cases
 from cases.shaped import sde_cases, shape_cases
+from cases.special import pole_cases
 from edges import edge_cases, later_edge_cases
 from held_out import held_out_cases
 
@@ -108,6 +109,7 @@ def shapes(seeds: range, name: str) -> list[list[str]]:
 PARTS = {  # the function for a row, the cases, and the usual number of seeds
     "misleading": (misleading, misleading_cases, 100),
     "held-out": (misleading, held_out_cases, 100),
+    "poles": (misleading, pole_cases, 100),
     "sde": (sde, sde_cases, 100),
     "edges": (edges, edge_cases, 100),
     "later-edges": (edges, later_edge_cases, 100),

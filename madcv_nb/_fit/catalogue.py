@@ -11,7 +11,6 @@ from madcv_nb._controls.generator import (
     Generator,
     JumpGenerator,
     LeastSquaresGenerator,
-    LeastSquaresStein,
     Stein,
 )
 from .._controls.martingale import Barker, Martingale
@@ -41,7 +40,6 @@ OPERATORS: list[tuple[type[Operator], ...]] = [
     (Martingale,),
     (FiniteSum,),
     (Barker,),
-    (LeastSquaresStein, Barker),
     (DensityRatios,),
 ]
 

@@ -56,9 +56,8 @@ class Costs:
     @property
     def budget(self) -> float:
         run = self.planned * self.step
-        return max(
-            FIT_SHARE * self.reuse * run, min(SHORT_SHARE * run, SHORT_WORK), SHORT_WORK / 10
-        )
+        short = np.clip(SHORT_SHARE * run, SHORT_WORK / 10, SHORT_WORK)
+        return max(FIT_SHARE * self.reuse * run, float(short))
 
     def stride(self, design: Design, terms: int) -> int:
         """Neighbouring states say much the same, so terms of the state alone may skip some."""
@@ -69,14 +68,11 @@ class Costs:
         return max(1, int(most)) if all(operator.of_state for operator in design) else 1
 
     def fitting(self, design: Design, terms: int) -> float:
-        rows = self.sample.size / self.stride(design, terms)
+        """The work of one fit: to write its program, read the sample, and solve."""
         set_up = SET_UP_WORK * terms * max(operator.features.work for operator in design)
-        return (
-            rows * _row_work(design, terms)
-            + terms**3 / 8
-            + set_up
-            + self.step * self.sample.replayed
-        )
+        rows = self.sample.size / self.stride(design, terms)
+        reading = rows * _row_work(design, terms) + self.step * self.sample.replayed
+        return set_up + reading + terms**3 / 8
 
     def affords(self, design: Design, terms: int) -> bool:
         size, components = self.sample.size, self.sample.components
@@ -84,10 +80,10 @@ class Costs:
         return terms <= most and self.fitting(design, terms) <= self.budget
 
     def running(self, columns: Sequence[Column]) -> float:
-        size = sum(operator.features.work for operator, _ in columns)
-        shared = (
-            op.work(t for other, t in columns if other is op) for op in {c[0] for c in columns}
-        )
+        """The work of one step of the run, with these terms."""
         step = max(self.step / self.lanes, min(self.step, CHEAP_STEP))
-        calls = 1 + max((operator.extra_steps for operator, _ in columns), default=0.0)
-        return calls * step + max(shared, default=0.0) + TERM_WORK * size * self.sample.components
+        operators = {operator for operator, _ in columns}
+        extra_steps = max((each.extra_steps for each in operators), default=0.0)
+        shared = (each.work(term for op, term in columns if op is each) for each in operators)
+        terms = sum(operator.features.work for operator, _ in columns) * self.sample.components
+        return (1 + extra_steps) * step + max(shared, default=0.0) + TERM_WORK * terms

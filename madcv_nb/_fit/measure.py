@@ -20,6 +20,7 @@ from .._chains.transition import Scheme
 from .method import Control
 from .pilot import check_growth
 from .train import Trained
+from .._report.batches import Sums
 from .._report.budget import ROUNDING, Mean, means_of
 from .._report.diagnostics import FEWEST_EFFECTIVE, effective_size
 from .._report.doubts import Doubt
@@ -70,36 +71,43 @@ _LEFT_BEHIND = "A chain left its training far behind, so the control variate's m
 _GIVEN_UP = "A chain left its training far behind, so this is the plain average."
 
 
+def _audited(outcome: Outcome, trained: Trained, sums: Sequence[Sums]) -> Outcome:
+    ends = np.concatenate([np.stack(group.ends, axis=1) for group in sums])
+    if not (trained.control.telescopes and trained.tails.left_behind(ends)):
+        return outcome
+    if trained.control.optional:
+        return replace(outcome, corrected=outcome.plain, notes=[*outcome.notes, _GIVEN_UP])
+    return replace(outcome, doubts=[*outcome.doubts, Doubt(_LEFT_BEHIND)])
+
+
 def _one_run(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
     control, burn_in, chain = trained.control, trained.burn_in, problem.transition.chain
     slower = trained.step / step if (step := time_step(chain)) else 1.0
-    burn_in = burn_in if burn_in.given else BurnIn(ceil(burn_in.steps * slower), False)
+    if not burn_in.given:
+        burn_in = BurnIn(ceil(burn_in.steps * slower), given=False)
+
     sums = run(problem, control.series, burn_in, rng)
     plain, ours = means_of(sums)
     check_growth(np.column_stack([mean.batches.means[0] for mean in plain]), chain)
-
     if control.start_noise is not None and burn_in.steps:
         ours = list(map(Mean.with_hidden, ours, control.start_noise / (run.n * run.chains**0.5)))
-    if has_clock(chain):  # rounding changes its rate
+    if has_clock(chain):
         ticks = ROUNDING * (burn_in.steps + run.n)
         ours = [b.with_rounding(ticks * a.batches.spread) for a, b in zip(plain, ours, strict=True)]
-    outcome = outcome_of(plain, ours, run.n, control, trained.tails, trained.mixing, slower)
-    ends = np.concatenate([np.stack(group.ends, axis=1) for group in sums])
-    if control.telescopes and trained.tails.left_behind(ends):
-        if control.optional:
-            outcome = replace(outcome, corrected=outcome.plain, notes=[*outcome.notes, _GIVEN_UP])
-        else:
-            outcome = replace(outcome, doubts=[*outcome.doubts, Doubt(_LEFT_BEHIND)])
 
+    outcome = outcome_of(plain, ours, run.n, control, trained.tails, trained.mixing, slower)
     known = replace(
         outcome.known,
         constant=known_constant(problem.f, problem.transition.x0),
         burnt_in=trained.mixing.settled and not burn_in.given and problem.starts is None,
         dispersed=problem.starts is not None,
     )
-    choices = control.choices | {"burn_in": burn_in.steps, **outcome.choices}
     return replace(
-        outcome, shape=problem.f.shape, choices=choices, known=known, step_bias=trained.step_bias
+        _audited(outcome, trained, sums),
+        shape=problem.f.shape,
+        choices=control.choices | {"burn_in": burn_in.steps, **outcome.choices},
+        known=known,
+        step_bias=trained.step_bias,
     )
 
 
@@ -129,19 +137,25 @@ def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
     return replace(mean, bias=replace(mean.bias, parts=parts, order=min(mean.bias.order, order)))
 
 
+def _at_level(
+    problem: Problem, times: int, trained: Trained, run: Run, rng: np.random.Generator
+) -> Outcome:
+    """The same length of time, in steps that are so many times as long."""
+    coarser = problem.with_chain(at_level(problem.transition.chain, times))
+    shorter = replace(run, n=max(run.n // times, min(run.n, BATCHES)))
+    if trained.burn_in.given:
+        trained = replace(trained, burn_in=BurnIn(ceil(trained.burn_in.steps / times), given=True))
+    return _one_level(coarser, trained, shorter, rng)
+
+
 @with_shorter_steps
 def _extrapolated(
     problem: Problem, scheme: Scheme, trained: Trained, run: Run, rng: np.random.Generator
 ) -> Outcome:
-    step, levels = problem.transition.chain.step, list[Outcome]()
-    streams = rng.spawn(3)
+    step, levels, streams = problem.transition.chain.step, list[Outcome](), rng.spawn(3)
     for times, own in zip(scheme.levels[::-1], streams, strict=True):
         stream = copy.deepcopy(streams[0]) if scheme.shares_noise else own
-        shorter, burn_in = replace(run, n=max(run.n // times, min(run.n, BATCHES))), trained.burn_in
-        burn_in = replace(burn_in, steps=ceil(burn_in.steps / times)) if burn_in.given else burn_in
-        chain = at_level(problem.transition.chain, times)
-        level = problem.with_chain(chain), replace(trained, burn_in=burn_in), shorter, stream
-        levels.insert(0, _one_level(*level))
+        levels.insert(0, _at_level(problem, times, trained, run, stream))
     plain, ours = (
         [_to_zero(each, scheme) for each in zip(*means, strict=True)]
         for means in ([level.plain for level in levels], [level.corrected for level in levels])

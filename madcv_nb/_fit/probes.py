@@ -86,9 +86,7 @@ class Prober:
             )
             if self.problem.transition.offers.proposal:
                 return np.log(block["ratio"] + 1e-300)
-            return np.asarray(
-                _rounded(block["move"][:, self.at], states[:, self.at]) / self.variables.scale
-            )
+            return np.asarray(block["move"][:, self.at] / self.variables.scale)
 
         return self._tried(make)
 
@@ -122,12 +120,6 @@ class Prober:
 
     def recurrent(self, record: Array) -> Any:
         return recurrent(record)
-
-
-def _rounded(moves: Array, states: Array) -> Array:
-    """Moves, with the steady ones made exactly so: they differ by the rounding of the states."""
-    steady = np.ptp(moves, axis=0) <= 1e-14 * np.abs(states).max(axis=0)
-    return np.where(steady, moves[0], moves)
 
 # %% ../../nbs/library/fit/probes.ipynb #857bdd08
 SWAPS = 128  # a jump in f notices only a few of them

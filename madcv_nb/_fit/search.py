@@ -32,14 +32,15 @@ def graded(
         growth = max(operator.features.growth(top_degree(columns)) for operator in design)
         needs = tails.needs(sample, growth, min(operator.tail_relief for operator in design))
     far = tails.unseen(assemble(residuals(fits, Graph())), [fit.value for fit in fits])
-    found, work = list[Fit](), costs.running(columns)
-    for fit, unseen, first in zip(fits, far, plain, strict=True):
+
+    found, work = [], costs.running(columns)
+    for j, (fit, unseen) in enumerate(zip(fits, far, strict=True)):
         missed = unseen.missed(costs.planned) * (costs.planned / sample.size) ** 0.5
-        error = np.hypot(fit.error, missed) / (first.error or 1.0)
+        error = np.hypot(fit.error, missed) / (plain[j].error or 1.0)
         loss = max(error, EXACT) ** 2 * work if error < 1e100 else np.inf
         if columns and error > EXACT:
-            unseen = tails.with_beyond(unseen, len(found), costs.planned)
-        found.append(replace(fit, unseen=unseen, loss=loss, needs=needs if error > EXACT else 0.0))
+            fit, unseen = replace(fit, needs=needs), tails.with_beyond(unseen, j, costs.planned)
+        found.append(replace(fit, unseen=unseen, loss=loss))
     return found
 
 # %% ../../nbs/library/fit/search.ipynb #c1618603

@@ -45,6 +45,14 @@ def recurrent(record: Array) -> Any:
     return means.var(axis=0) <= RECURRENT * record.var(axis=0)
 
 
+def _times(record: Array, stride: int) -> Array:
+    """Each column's time in steps: 1 if the record looks independent, and 0 if it is constant."""
+    times, varies = np.zeros(record.shape[1]), np.ptp(record, axis=0) > 0
+    in_rows = np.minimum(correlation_times(record[:, varies]), len(record) / 4)
+    times[varies] = 1 + stride * (in_rows - 1)
+    return times
+
+
 @dataclass(frozen=True)
 class Mixing:
     """How a chain forgets, in steps."""
@@ -58,39 +66,35 @@ class Mixing:
 
     @classmethod
     def measure(
-        cls, both: Array, components: int, stride: int, n: float = np.inf, skip: float = 0.5
+        cls, record: Array, components: int, stride: int, n: float = np.inf, skip: float = 0.5
     ) -> "Mixing":
         """From a record of f's components and then the state, at every `stride`-th step.
 
         If it joins several chains, each has `n` steps. The times leave out a share `skip` of it.
         """
-        late = both[int(len(both) * skip) :]
-        side = np.sign(both - np.median(late, axis=0))
+        late = record[int(len(record) * skip) :]
+        side = np.sign(record - np.median(late, axis=0))
         transient = stride * int((side * side[0] <= 0).argmax(axis=0).max())
-        varies, length = np.ptp(late, axis=0) > 0, stride * len(late)
-        if len(late) < 16 or not varies.any():
+        if len(late) < 16 or not np.ptp(late, axis=0).any():
             return cls(transient)
-        times = np.zeros(len(varies))
-        times[varies] = np.minimum(correlation_times(late[:, varies]), len(late) / 4)
-        # What is left of a time after thinning: nothing, if the record looks independent.
-        times[varies] = 1 + stride * (times[varies] - 1)
-        of_f = max(1.0, times[:components].max())
-        settled = SETTLED * times.max() <= length and transient <= length
+        times, length = _times(late, stride), stride * len(late)
+        settled = bool(SETTLED * times.max() <= length and transient <= length)
+
         slow = times > min(length / WANDERING[0], n / WANDERING[1])
-        driven = slow & recurrent(late)
-        if (slow & ~driven).any():  # what a clock drives never forgets, yet keeps coming back
+        driven, wanders = slow & recurrent(late), slow & ~recurrent(late)
+        if wanders.any():
             crossings = np.count_nonzero(np.diff(late > late.mean(axis=0), axis=0), axis=0)
             times[driven] = 2 * length / crossings[driven]
-            of_f = max(1.0, times[:components].max())
-        slow &= ~driven
-        slow &= not slow[:components].any()
-        kept, wandering = times[varies & ~slow], tuple(np.flatnonzero(slow[components:]).tolist())
+        if wanders[:components].any():  # then the run is just too short, and nothing is left out
+            wanders[:] = False
+        kept = times[(times > 0) & ~wanders]
         fastest, slowest = (kept.min(), kept.max()) if kept.size else (1.0, 1.0)
-        return cls(transient, fastest, slowest, of_f, bool(settled), wandering)
+        of_f, wandering = max(1.0, *times[:components]), np.flatnonzero(wanders[components:])
+        return cls(transient, fastest, slowest, of_f, settled, tuple(wandering.tolist()))
 
     def after(self, earlier: "Mixing | None") -> "Mixing":
         """Keep the times from less thinning, if only wandering coordinates made us thin more."""
-        if not (earlier and earlier.wandering == self.wandering != ()):
+        if not (earlier and self.wandering and earlier.wandering == self.wandering):
             return self
         slowest, of_f = max(self.slowest, earlier.slowest), max(self.of_f, earlier.of_f)
         return replace(self, slowest=slowest, of_f=of_f)
