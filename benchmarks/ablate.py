@@ -84,7 +84,7 @@ RULES = {  # the problems, and for each rule what turns it off
         "_chains.step_size.NOISY_TRIALS": NEVER,
         "_chains.stepless.LIMIT": NEVER,
         "_chains.poles.has_pole": lambda drift, x0: False,
-        "_fit.catalogue.OPERATORS": [row for row in OPERATORS if LeastSquaresGenerator not in row],
+        "_fit.catalogue.OPERATORS": [kind for kind in OPERATORS if kind is not LeastSquaresGenerator],
         "_fit.measure.REFINEMENTS": 0,
         "_fit.measure.UNRESOLVED": {},
         "_tails.excursions.FINER": 1,

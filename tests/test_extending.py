@@ -100,6 +100,6 @@ def test_a_new_family_serves_the_martingale_too(monkeypatch):
 
 
 def test_a_new_operator_is_used(monkeypatch):
-    monkeypatch.setattr(catalogue, "OPERATORS", [(Expected,)])
+    monkeypatch.setattr(catalogue, "OPERATORS", [Expected])
     result = run()
     assert result.choices["terms"] == "expected" and result.value == pytest.approx(TRUTH, rel=1e-10)

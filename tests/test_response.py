@@ -80,10 +80,10 @@ def test_a_poor_fit_costs_gain_and_never_truth(monkeypatch, function, case, fit)
     first = second_fit.TwoFits.first
 
     def spoilt(*arguments):
-        control, designs, costs = first(*arguments)
+        control, operators, costs = first(*arguments)
         times, replace = 1.5 * (fit == "wrong"), second_fit.replace
         fits = [replace(f, weights=times * f.weights, value=1.1 * f.value) for f in control.fits]
-        return second_fit.FirstFit(replace(control, fits=fits), designs, costs)
+        return second_fit.FirstFit(replace(control, fits=fits), operators, costs)
 
     monkeypatch.setattr(second_fit.TwoFits, "first", spoilt)
     *problem, truth = case

@@ -27,8 +27,8 @@ from madcv_nb._draws.paths import (
     tails_of,
     transient,
 )
-from .._fit.costs import Costs, count_columns
-from .._fit.default import best_control, designs_on
+from .._fit.costs import Costs
+from .._fit.default import best_control, operators_on
 from .._fit.measure import outcome_of
 from .._fit.method import Control
 from .._fit.options import Options
@@ -66,13 +66,16 @@ def _control(
     problem: Problem, offers: Offers, sample: Sample, tails: Tails, options: Options
 ) -> Control:
     """The best control variate, with its weights for each fold."""
-    (designs, notes), degree = designs_on(problem, offers, sample, tails, options), options.degree
-    if degree and designs:
-        size, seen = count_columns(designs[0], degree), sample.size * (FOLDS - 1) // FOLDS
+    (operators, notes), degree = (
+        operators_on(problem, offers, sample, tails, options),
+        options.degree,
+    )
+    if degree and operators:
+        size, seen = operators[0].count(degree), sample.size * (FOLDS - 1) // FOLDS
         check_size(size, seen, f"degree={degree}", sample.components)
     costs = Costs(sample, DRAW_WORK, sample.size, DRAW_REUSE)
     with one_thread():
-        control = best_control(designs, costs, tails, degree)
+        control = best_control(operators, costs, tails, degree)
     choices = control.choices | {"folds": FOLDS}
     return replace(control, choices=choices, notes=[*notes, *control.notes])
 

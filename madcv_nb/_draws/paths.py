@@ -17,7 +17,7 @@ from .._controls.generator import Generator
 from .._features.family import Monomials
 from .._features.polynomials import Variables
 from .._fit.pilot import run_pilot
-from .._fit.solve import Fit, Moments, corrected
+from .._fit.solve import Basis, Fit, Moments, corrected
 from .._report.batches import Sums, collect
 from .._report.budget import Mean, means_of
 from .._report.diagnostics import FALSE_ALARM, is_far
@@ -155,7 +155,7 @@ def check_balance(offers: Offers, sample: Sample, tails: Tails) -> None:
     """Refuse states under which the simplest terms of the generator are far from mean zero."""
     variables = Variables.measure("", sample.head()).without(tails.wandering)
     generator, width = Generator(Monomials(variables), offers), min(len(variables), 64)
-    found = Moments([(generator, (i,) * k) for i in range(width) for k in (1, 2)], sample, 1)
+    found = Moments(Basis(generator, [(i,) * k for i in range(width) for k in (1, 2)]), sample, 1)
     for means, size in zip(found.means.T[: found.p], found.sizes[found.p :], strict=False):
         mean = np.average(means, weights=found.counts)
         gross = abs(mean) > IMBALANCE * max(size**2 - mean**2, 0) ** 0.5

@@ -7,13 +7,15 @@ __all__ = ['RIDGES', 'EXACT', 'DEGREES', 'graded', 'search', 'at_degree']
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._compile.face import Graph, TooLarge, assemble
+from .._controls.operator import Operator
 from .choosing import climb, mean_loss
-from .costs import Costs, Design, all_columns, count_columns, top_degree
-from .solve import Column, Fit, residuals, solve, suggest
+from .costs import Costs
+from .solve import Basis, Fit, residuals, solve, suggest
 from .._tails.tails import Tails
 
 # %% ../../nbs/library/fit/search.ipynb #caf37ff4
@@ -21,77 +23,74 @@ RIDGES = 0.0, 1e-4, 1e-2, 1.0  # in visits
 EXACT = 1e-10  # an error this small, beside the plain one, is rounding
 
 
-def graded(
-    design: Design, columns: Sequence[Column], plain: Sequence[Fit], costs: Costs, tails: Tails
-) -> list[Fit]:
-    """A fit of these terms to each component of f. Errors are measured against the `plain` ones."""
-    sample, fits, needs = costs.sample, plain, 0.0
-    if columns:
+def graded(basis: Basis, plain: Sequence[Fit], costs: Costs, tails: Tails) -> list[Fit]:
+    """A fit of this basis to each component of f. Errors are measured against the `plain` ones."""
+    sample, operator, fits, needs = costs.sample, basis.operator, plain, 0.0
+    if basis:
         ridges = [visits * sample.mixing.slowest / sample.size for visits in RIDGES]
-        fits = solve(columns, sample, costs.stride(design, len(columns)), ridges, tails.far_rows)
-        growth = max(operator.features.growth(top_degree(columns)) for operator in design)
-        needs = tails.needs(sample, growth, min(operator.tail_relief for operator in design))
+        fits = solve(basis, sample, costs.stride(operator, len(basis)), ridges, tails.far_rows)
+        needs = tails.needs(sample, operator.features.growth(basis.degree), operator.tail_relief)
     far = tails.unseen(assemble(residuals(fits, Graph())), [fit.value for fit in fits])
 
-    found, work = [], costs.running(columns)
+    found, work = [], costs.running(basis)
     for j, (fit, unseen) in enumerate(zip(fits, far, strict=True)):
         missed = unseen.missed(costs.planned) * (costs.planned / sample.size) ** 0.5
         error = np.hypot(fit.error, missed) / (plain[j].error or 1.0)
         loss = max(error, EXACT) ** 2 * work if error < 1e100 else np.inf
-        if columns and error > EXACT:
+        if basis and error > EXACT:
             fit, unseen = replace(fit, needs=needs), tails.with_beyond(unseen, j, costs.planned)
         found.append(replace(fit, unseen=unseen, loss=loss))
     return found
 
 # %% ../../nbs/library/fit/search.ipynb #c1618603
-def _next_columns(design: Design, degree: int, last: Sequence[Fit], costs: Costs) -> list[Column]:
+def _next_terms(operator: Operator, degree: int, last: Sequence[Fit], costs: Costs) -> list[Any]:
     """All terms up to `degree` if we can afford them; else squares, then suggested products."""
-    columns = list(last[0].columns)
-    if costs.affords(design, count_columns(design, degree)):
-        whole = all_columns(design, degree)
-        return whole if len(whole) > len(columns) else []
-    if not columns or not costs.affords(design, len(columns) * 5 // 4):
+    terms = list(last[0].basis.terms)
+    if costs.affords(operator, operator.count(degree)):
+        whole = operator.terms(degree)
+        return whole if len(whole) > len(terms) else []
+    if not terms or not costs.affords(operator, len(terms) * 5 // 4):
         return []
-    known = set(columns)
-    more = [(each, t) for each in design for t in each.squares() if (each, t) not in known]
-    if not more or top_degree(columns[-1:]) > 1:
-        more = suggest(last, costs.sample, costs.stride(design, len(columns)), degree)
-    while more and not costs.affords(design, len(columns) + len(more)):
+    more = operator.squares() if last[0].basis.degree == 1 else []
+    more = more or suggest(last, costs.sample, costs.stride(operator, len(terms)), degree)
+    while more and not costs.affords(operator, len(terms) + len(more)):
         more = more[: len(more) * 3 // 4]
-    return columns + more if more and degree > 1 else []
+    return terms + more if more else []
 
 # %% ../../nbs/library/fit/search.ipynb #3a24cfc0
 DEGREES = 1, 2, 3, 4, 5, 6, 8, 10
 
 
-def search(designs: Sequence[Design], costs: Costs, tails: Tails) -> Sequence[Fit]:
+def search(operators: Sequence[Operator], costs: Costs, tails: Tails) -> Sequence[Fit]:
     """For each component of f, the affordable fit with the least error for its work."""
-    plain, spent, reached = solve([], costs.sample, 1), 0.0, 0
+    plain, spent, reached = solve(Basis(), costs.sample, 1), 0.0, 0
 
-    def ladder(design: Design) -> Iterator[list[Fit]]:
+    def ladder(operator: Operator) -> Iterator[list[Fit]]:
         nonlocal spent, reached
         fits = plain
         with suppress(TooLarge):
             for degree in DEGREES:
-                if not (columns := _next_columns(design, degree, fits, costs)):
+                if not (terms := _next_terms(operator, degree, fits, costs)):
                     return
-                fits = graded(design, columns, plain, costs, tails)
-                spent, reached = spent + costs.fitting(design, len(columns)), degree
+                fits = graded(Basis(operator, terms), plain, costs, tails)
+                spent, reached = spent + costs.fitting(operator, len(terms)), degree
                 yield [f if f.needs <= costs.planned else replace(f, loss=np.inf) for f in fits]
 
-    best: Sequence[Fit] = graded((), [], plain, costs, tails)
+    best: Sequence[Fit] = graded(Basis(), plain, costs, tails)
     start = mean_loss(best)
-    for best in climb(best, [ladder(design) for design in designs]):  # noqa: B020
-        exact = all(fit.loss <= EXACT**2 * costs.running(fit.columns) for fit in best)
-        if reached > 1 and (exact or (spent > costs.budget and mean_loss(best) > start / 2)):
+    for best in climb(best, [ladder(operator) for operator in operators]):  # noqa: B020
+        exact = all(fit.loss <= EXACT**2 * costs.running(fit.basis) for fit in best)
+        hopeless = spent > costs.budget and mean_loss(best) > start / 2
+        if reached > 1 and (exact or hopeless):
             break
     return best
 
 
-def at_degree(designs: Sequence[Design], costs: Costs, tails: Tails, degree: int) -> Sequence[Fit]:
-    """The best design at a degree that the user chose, however poor it is."""
-    plain = solve([], costs.sample, 1)
-    first, *others = (
-        graded(d, all_columns(d, degree), plain, costs, tails) for d in designs or [()]
-    )
+def at_degree(
+    operators: Sequence[Operator], costs: Costs, tails: Tails, degree: int
+) -> Sequence[Fit]:
+    """The best operator's fit at a degree that the user chose, however poor it is."""
+    plain = solve(Basis(), costs.sample, 1)
+    bases = [Basis(operator, operator.terms(degree)) for operator in operators] or [Basis()]
+    first, *others = (graded(basis, plain, costs, tails) for basis in bases)
     return [first, *climb(first, [iter([fits]) for fits in others])][-1]

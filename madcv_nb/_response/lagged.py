@@ -115,10 +115,10 @@ class Lagged(TwoFits, ABC):
         """The answer for component j and its oldest part, with the centre's error taken out."""
 
     def fit(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> Control:
-        (first, designs, costs), graph = self.first(problem, sample, tails, plan), Graph()
+        (first, operators, costs), graph = self.first(problem, sample, tails, plan), Graph()
         terms, cut = self.leading(graph, problem, first), self.pieces(problem)
         program = assemble(terms)
-        second = fitted_again(lambda block: joined(program, cut(block)), designs, costs, tails)
+        second = fitted_again(lambda block: joined(program, cut(block)), operators, costs, tails)
         rows: list[Value] = []
         for fitted in (False, True):
             left = [
@@ -211,9 +211,10 @@ def _sized(mean: Mean) -> Mean:
 # %% ../../nbs/library/response/lagged.ipynb #1623cbf9
 def _solution(graph: Graph, problem: Problem, fit: Fit) -> Value:
     """G, in units of time."""
-    total: Value = 0.0
-    for operator, weights in fit.grouped().items():
-        total = total + operator.features.value(graph, weights) * getattr(operator, "hold", 1.0)
+    if not fit.basis:
+        return 0.0
+    operator = fit.basis.operator
+    total: Value = operator.features.value(graph, fit.by_term()) * getattr(operator, "hold", 1.0)
     if problem.transition.offers.normal_step:
         return (total - fit.control(graph) * 0.5) * graph.column("lasts")
     return total

@@ -39,11 +39,11 @@ class ByDifferences(Derivative):
     """Central differences of the corrected mean, on common noise."""
 
     def fit(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> Control:
-        first, designs, costs = self.first(problem, sample, tails, plan)
+        first, operators, costs = self.first(problem, sample, tails, plan)
         program = assemble(generator_slopes(Graph(), self.parameter, first.fits))
         twins = Twins(self.parameter, problem.transition)
-        designs = designs if self.parameter.smooth else []
-        second = fitted_again(lambda block: joined(program, twins(block)), designs, costs, tails)
+        operators = operators if self.parameter.smooth else []
+        second = fitted_again(lambda block: joined(program, twins(block)), operators, costs, tails)
         deltas = [FIRST_DELTA * scale for scale in self.parameter.scales]
         fields: dict[str, Any] = vars(first) | {"dearer": 6.0 * len(deltas)}
         return NearbyControl(**fields, method=self, both=(first.fits, second.fits), deltas=deltas)

@@ -12,10 +12,11 @@ from .._base.checks import Array
 from .._base.limits import check_size
 from .._chains.transition import Block
 from .._compile.face import Graph, assemble
-from .._fit.costs import Costs, Design
-from .._fit.default import best_control, designs_on
+from .._controls.operator import Operator
+from .._fit.costs import Costs
+from .._fit.default import best_control, operators_on
 from .._fit.method import Control, Method, Plan
-from .._fit.solve import solve
+from .._fit.solve import Basis, solve
 from .._report.doubts import Doubt
 from .._report.report import Outcome
 from .._run.problem import Problem
@@ -24,7 +25,7 @@ from .._tails.tails import Tails
 
 # %% ../../nbs/library/response/second_fit.ipynb #57e42b54
 def fitted_again(
-    values: Callable[[Block], Array], designs: Sequence[Design], costs: Costs, tails: Tails
+    values: Callable[[Block], Array], operators: Sequence[Operator], costs: Costs, tails: Tails
 ) -> Control:
     """The best control variate for other functions of the state, whose values are these rows."""
 
@@ -42,15 +43,17 @@ def fitted_again(
     if tails.far_rows and tails.far_rows.size:
         tails = replace(tails, far_rows=relabelled(tails.far_rows))
     plain = assemble([graph.column("f_start", j) for j in range(size)])
-    tails = replace(tails, plain=tails.unseen(plain, [fit.value for fit in solve([], sample, 1)]))
-    return best_control(designs, replace(costs, sample=sample), tails, None)
+    tails = replace(
+        tails, plain=tails.unseen(plain, [fit.value for fit in solve(Basis(), sample, 1)])
+    )
+    return best_control(operators, replace(costs, sample=sample), tails, None)
 
 # %% ../../nbs/library/response/second_fit.ipynb #51d79723
 class FirstFit(NamedTuple):
     """The control variate of f, and what the second fit can take over from it."""
 
     control: Control
-    designs: Sequence[Design]
+    operators: Sequence[Operator]
     costs: Costs
 
 
@@ -66,13 +69,13 @@ class TwoFits(Method):
 
     def first(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> FirstFit:
         offers, costs = problem.transition.offers, Costs(sample, problem.work, *plan[:2])
-        designs: list[Design] = []
+        operators: list[Operator] = []
         if self.size(problem):
-            designs = designs_on(problem, offers, sample, tails, self.options)[0]
-        control = best_control(designs, costs, tails, None)
+            operators = operators_on(problem, offers, sample, tails, self.options)[0]
+        control = best_control(operators, costs, tails, None)
         if not control.telescopes:
             return FirstFit(replace(control, notes=[_NO_G]), [], costs)
-        return FirstFit(control, designs, costs)
+        return FirstFit(control, operators, costs)
 
     def finished(self, problem: Problem, outcome: Outcome) -> Outcome:
         """With whatever else the method knows of its result."""
