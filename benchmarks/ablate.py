@@ -22,8 +22,6 @@ from edges import edge_cases
 from races import RACES
 
 import madcv_nb as mc
-from madcv_nb._controls.generator import LeastSquaresGenerator
-from madcv_nb._fit.catalogue import OPERATORS
 
 NEVER = 10**12
 RULES = {  # the problems, and for each rule what turns it off
@@ -31,6 +29,7 @@ RULES = {  # the problems, and for each rule what turns it off
         "_fit.choosing.MARGIN": 1.0,
         "_fit.choosing.LAGGING": NEVER,
         "_fit.costs.SET_UP_WORK": 0,
+        "_fit.costs.CHEAP_STEP": 0,
         "_fit.search.RIDGES": (0.0,),
         "_fit.train.TRAINING_TIMES": 0,
         "_features.sigmoids.BEYOND": 1.0,
@@ -84,7 +83,6 @@ RULES = {  # the problems, and for each rule what turns it off
         "_chains.step_size.NOISY_TRIALS": NEVER,
         "_chains.stepless.LIMIT": NEVER,
         "_chains.poles.has_pole": lambda drift, x0: False,
-        "_fit.catalogue.OPERATORS": [kind for kind in OPERATORS if kind is not LeastSquaresGenerator],
         "_fit.measure.REFINEMENTS": 0,
         "_fit.measure.UNRESOLVED": {},
         "_tails.excursions.FINER": 1,

@@ -10,7 +10,6 @@ from .._chains.transition import Offers
 from madcv_nb._controls.generator import (
     Generator,
     JumpGenerator,
-    LeastSquaresGenerator,
     Stein,
 )
 from .._controls.martingale import Barker, Martingale
@@ -33,7 +32,6 @@ OPERATORS: list[type[Operator]] = [
     Poisson,
     Mirror,
     Generator,
-    LeastSquaresGenerator,
     JumpGenerator,
     Stein,
     Martingale,

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.checks import Array, DivergenceError
 from .._chains.base import BlownUp, is_sde
-from .._run.mixing import RECORD, SETTLED, Mixing, thinned
+from .._run.mixing import RECORD, Mixing, thinned
 from .._run.problem import Problem
 
 # %% ../../nbs/library/fit/pilot.ipynb #42fba889
@@ -44,8 +44,7 @@ def _explore(problem: Problem, rng: np.random.Generator, limit: int) -> tuple[Mi
             check_growth(record[:, : problem.f.size], problem.transition.chain)
             raise
         mixing = Mixing.measure(record, problem.f.size, stride).after(mixing)
-        near = not mixing.wandering and 2 * walker.position > 2 * SETTLED * mixing.slowest
-        if mixing.settled or walker.position >= (2 * limit if near else limit):
+        if mixing.settled or walker.position >= limit:
             check_growth(record[:, : problem.f.size], problem.transition.chain)
             if not mixing.settled:
                 problem.transition.check_course(record[:, problem.f.size :])
