@@ -47,7 +47,7 @@ RULES = {  # the problems, and for each rule what turns it off
     },
     "short": {
         "_fit.costs.ROWS_PER_TERM": 1,
-        "_fit.train.STRETCHED_STEPS": 0,
+        "_fit.train.ALLOWED_STEPS": 0,
         "_tails.excursions.FREE_STEPS": 0,
         "_report.error_bars.GROUP_TIMES": 0,
     },
@@ -88,7 +88,7 @@ RULES = {  # the problems, and for each rule what turns it off
         "_tails.excursions.FINER": 1,
     },
     "to a tolerance": {
-        "_fit.long_run.FEWEST_TIMES": 0,
+        "_fit.long_run.TRUSTED_ESS": 0,
         "_fit.long_run.DISAPPOINTED": 1,
         "_fit.long_run.LEAP": NEVER,
         "_fit.long_run.OPENING": 1.0,

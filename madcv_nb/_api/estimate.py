@@ -110,7 +110,7 @@ def prepare(
 
 
 def simplified(problem: Problem, rng: np.random.Generator) -> Problem:
-    """The same problem, with any free centre of mass held still, and any few outcomes listed."""
+    """The same problem, with its few outcomes listed and its free translations held still."""
     problem = problem.with_chain(with_outcomes(problem.transition))
     slides = slides_of(problem.transition, problem.f.map, rng)
     return problem.with_chain(with_slides(problem.transition.chain, slides)) if slides else problem
@@ -123,11 +123,11 @@ def fit_and_run(
     problem: Problem, method: Method, run: Run, tol: Any, rngs: Sequence[np.random.Generator]
 ) -> Estimate:
     """Fit, run and report: once, or in rounds to a tolerance."""
-    training, running = rngs
+    training_rng, run_rng = rngs
     run.check(problem.transition.d, prod(shape := method.shape(problem)))
     if tol is None:
-        trained = train(problem, method, run, training)
-        outcome = measure(problem, trained, run, running)
+        trained = train(problem, method, run, training_rng)
+        outcome = measure(problem, trained, run, run_rng)
     else:
         wanted = tolerances(tol, shape)
         outcome = to_tolerance(LongRun(problem, method, run, rngs), wanted)

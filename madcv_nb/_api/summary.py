@@ -169,7 +169,10 @@ class Posterior:
             return each.quantiles(levels.ravel())
 
         array, names = self._read(values)
-        known = {"constant": True, "optional": False}  # a tie is exact, and the order must stay
+        known = {
+            "constant": True,
+            "may_fall_back": False,
+        }  # a tie is exact, and the order must stay
         outcome = self._corrector.of_each(array, statistic, levels.shape, **known)
         doubts = [*outcome.doubts, *too_extreme(levels.ravel(), self._corrector.size)]
         return self._report(replace(outcome, doubts=doubts), names, levels)

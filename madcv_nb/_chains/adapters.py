@@ -18,7 +18,7 @@ from .._compile.face import first_value
 
 # %% ../../nbs/library/chains/adapters.ipynb #20a8ad70
 def time_place(function: Any, given: int) -> int | str | None:
-    """Where a function that is given so many arguments needs the time: an index, "t", or None."""
+    """Where a function that is given this many arguments needs the time: an index, "t", or None."""
     try:
         signature = inspect.signature(getattr(function, "py_func", function))
     except (TypeError, ValueError):  # it is no function, or it is written in C

@@ -180,11 +180,11 @@ class EdgeStep(EulerTransition):
         return self.normal.sigma.shape[1] if self.normal.sigma.ndim == 2 else self.d
 
     def _step(self, metric: Any, sigma: Any, fixed: Any, x: Any, noise: Any, *own: Any) -> Any:
-        step, doubts, (drift, diffusion) = (own[0] if own else fixed)[0], [], self.callbacks
+        step, bailouts, (drift, diffusion) = (own[0] if own else fixed)[0], [], self.callbacks
 
         def value(callback: Any, y: Any) -> Any:
-            found, doubt = replay(callback.tape, y)
-            doubts.append(doubt)
+            found, bailout = replay(callback.tape, y)
+            bailouts.append(bailout)
             return found
 
         middle = x + (move := step * value(drift, x)) / 2
@@ -205,7 +205,7 @@ class EdgeStep(EulerTransition):
             there[i] = _nearer(mean[i], *edges[:2])[0] + 0 * x[i]  # a symbol, as replay needs
             more = step * value(drift, there)[i] if len(normals) else 0.0, normals, uniforms
             end[i] = _inside(x[i], move[i], mean[i], kick[i], variance[i], edges, more)
-        return reduce(operator.or_, doubts, diverged(end)), end
+        return reduce(operator.or_, bailouts, diverged(end)), end
 
     def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
         steps = block["step"] if self.schedule else np.array([[self.normal.step]])

@@ -28,7 +28,7 @@ def _schedule(step: Callable[[int], float]) -> Evaluator:
 
 
 def _steps(schedule: Evaluator, behind: int, block: Block) -> Array:
-    """The sizes of the block's steps, or of those that came so many earlier."""
+    """The sizes of the block's steps, or of those that came this many earlier."""
     numbers = np.maximum(block["number"] - behind, 1)
     steps = schedule.map(numbers)
     if not (good := (steps > 0) & (steps < np.inf)).all():
@@ -72,13 +72,13 @@ class EulerTransition(Transition):
             self.recipes["per_weight"] = lambda block: 1 / block["weight"]
 
     def _step(self, metric: Any, sigma: Any, fixed: Any, x: Any, z: Any, *own: Any) -> Any:
-        step, (slope, doubt) = own[0] if own else fixed, replay(self.callbacks[0].tape, x)
+        step, (slope, bailout) = own[0] if own else fixed, replay(self.callbacks[0].tape, x)
         if self.normal.varying:
             sigma, second = replay(self.callbacks[1].tape, x)
-            doubt = doubt | second
+            bailout = bailout | second
         mean = x + times(step, metric, slope, self.d)
         end = mean + times(np.sqrt(step), sigma, z, self.d)
-        return doubt | diverged(end), end, mean, sigma if self.normal.varying else []
+        return bailout | diverged(end), end, mean, sigma if self.normal.varying else []
 
     def write_formula(self) -> Formula | None:
         widths = [self.d, len(self.laws), *([1] if self.schedule else [])]

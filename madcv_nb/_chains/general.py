@@ -172,8 +172,8 @@ class UpdateTransition(Transition):
         return fill
 
     def _step(self, x: Any, noise: Any) -> tuple[Any, Any]:
-        end, doubt = replay(self.callbacks[0].tape, x, noise)
-        return doubt | diverged(end), end
+        end, bailout = replay(self.callbacks[0].tape, x, noise)
+        return bailout | diverged(end), end
 
     def write_formula(self) -> Formula | None:
         return Formula.traced(self._step, [], [self.d, len(self.laws)])

@@ -138,11 +138,11 @@ class JumpTransition(Transition):
         return sum(reduce(np.maximum, (rates([*x[:-1], time]) for time in peaks)))
 
     def _step(self, slack: Any, peaks: Any, x: Any, noise: Any) -> tuple[Any, ...]:
-        doubts = []
+        bailouts = []
 
         def rates(state: Any) -> Any:
-            values, doubt = replay(self.rates.tape, np.array(state, object))
-            doubts.append(doubt)
+            values, bailout = replay(self.rates.tape, np.array(state, object))
+            bailouts.append(bailout)
             return values
 
         sums = list(accumulate(here := rates(x)))
@@ -152,8 +152,8 @@ class JumpTransition(Transition):
         if self.clock:
             next_bound = slack[0] * self.bound_on(rates, peaks, end)
             end[-1] = x[-1] - select(next_bound > 0, np.log(noise[1]) / next_bound, 0.0)
-        doubt = reduce(operator.or_, doubts, improper(here, sums[-1], bound))
-        return doubt, end, [select(bound > 0, 1 / bound, 0.0)]
+        bailout = reduce(operator.or_, bailouts, improper(here, sums[-1], bound))
+        return bailout, end, [select(bound > 0, 1 / bound, 0.0)]
 
     def write_formula(self) -> Formula | None:
         return Formula.traced(self._step, [np.ones(1), self.peaks], [self.d, len(self.laws)])

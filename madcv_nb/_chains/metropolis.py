@@ -65,8 +65,8 @@ class MetropolisTransition(Transition):
         (step, scale), d, langevin = sizes, self.d, self.sizes[0] > 0
         move = scale * z[:d] + times(step, transposed, known[1:], d) if langevin else scale * z[:d]
         y = x + (root * move if len(root) in (1, d) else root.reshape(d, d) @ move)
-        there, doubt = replay(self.log_density.tape, y)
-        log_ratio, doubt, unsure = there[0] - known[0], doubt | ~(there[0] < np.inf), np.False_
+        there, bailout = replay(self.log_density.tape, y)
+        log_ratio, bailout, unsure = there[0] - known[0], bailout | ~(there[0] < np.inf), np.False_
         inside = there[0] > -np.inf
         if len(known) > 1:
             slope, unsure = replay(self.callbacks[1].tape, y)
@@ -74,15 +74,15 @@ class MetropolisTransition(Transition):
         if langevin:
             back = (move + times(step, transposed, slope, d)) / scale
             log_ratio += select(inside, (z[:d] ** 2 - back**2).sum() / 2, 0.0)
-            doubt = doubt | (inside & unsure)
+            bailout = bailout | (inside & unsure)
         ratio = select(inside, np.exp(np.clip(log_ratio, -600.0, 600.0)), 0.0)
         accepted = z[d] < ratio
         if len(known) > 1 and not langevin:
-            doubt = doubt | (accepted & (unsure | diverged(slope)))
-        doubt = doubt | np.isnan(log_ratio) | (accepted & diverged(y))
+            bailout = bailout | (accepted & (unsure | diverged(slope)))
+        bailout = bailout | np.isnan(log_ratio) | (accepted & diverged(y))
         choose = partial(elementwise, select)
         end, proposal = choose(accepted, y, x), choose(log_ratio < -600, x, y)
-        return doubt, end, proposal, [ratio], choose(accepted, there, known)
+        return bailout, end, proposal, [ratio], choose(accepted, there, known)
 
     def _parameters(self) -> list[Array]:
         return [*self.roots, np.array(self.sizes)]

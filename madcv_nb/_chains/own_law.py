@@ -63,15 +63,15 @@ class WrittenStep(OwnLaw):
         )
 
     def _step(self, *arguments: Any) -> Any:
-        doubts = []
+        bailouts = []
 
         def call(callback: Any, x: Any) -> Any:
-            value, doubt = replay(callback.tape, x)
-            doubts.append(doubt)
+            value, bailout = replay(callback.tape, x)
+            bailouts.append(bailout)
             return value
 
         end = self._end(call, *arguments)
-        return reduce(operator.or_, doubts, diverged(end)), end
+        return reduce(operator.or_, bailouts, diverged(end)), end
 
     def write_formula(self) -> Formula | None:
         widths = [self.d] + [len(self.laws)] * (len(self.inputs) - 1)

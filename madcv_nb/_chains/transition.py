@@ -121,7 +121,7 @@ class Offers:
     log_density: Evaluator | None = None  # of the chain's own law; "shifted" has `shift_weights`
     scheme: Scheme | None = None  # that steps towards the generator's law
     jumps: Events | None = None
-    outcomes: int = 0  # cells of the draw, with "chances", that lead to "jumped j"; -1 is its own
+    outcomes: int = 0  # outcome j has "chances"[j] and leads to "jumped j"; "jumped -1" was drawn
 
     @property
     def closed_form(self) -> bool:

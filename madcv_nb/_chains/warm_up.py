@@ -90,7 +90,7 @@ def run_window(trial: Trial, x: Array, steps: int, root: Array, scale: float, ai
     return Window(states, scores, float(np.exp(np.log(scales).mean())), float(np.mean(outside)))
 
 
-KEPT_STATES = 128, 6  # of a window: at least so many, and so many for each coordinate
+KEPT_STATES = 128, 6  # of a window: at least this many, and this many for each coordinate
 DENSE = 100  # coordinates; with more, a full matrix is too dear to learn and to apply
 
 # %% ../../nbs/library/chains/warm_up.ipynb #aef2a3ad

@@ -149,7 +149,7 @@ def first_value(name: str, function: Any, inputs: Sequence[Array], args: Sequenc
 
 
 def _unfilled(function: Any, given: int) -> str | None:
-    """The first parameter with no default that so many arguments do not reach."""
+    """The first parameter with no default that this many arguments do not reach."""
     with tolerating():  # a function in C may have no signature
         signature = inspect.signature(function, follow_wrapped=False)
         bound = signature.bind_partial(*range(given))
@@ -261,7 +261,7 @@ SHAKES = np.outer([1, -1], np.geomspace(1e-14, 1e-10, 16)).reshape(-1, 1)  # rel
 
 
 def _telling_rows(inputs: Sequence[Array], trials: int, turn: int) -> Any:
-    """The ends of so many coordinates, taken in turn, and rows that are evenly spaced."""
+    """The ends of this many coordinates, taken in turn, and rows that are evenly spaced."""
     rows = [(k + 1) * len(inputs[0]) // (trials + 1) for k in range(trials)]
     for k in range(trials * turn, trials * (turn + 1)):
         array = inputs[k % len(inputs)]

@@ -159,8 +159,10 @@ class _Writer:
         def stage(i: int) -> tuple[int, int]:
             return depths[i], -tape.rows[self.nodes[i][1]] if self.nodes[i][0] == "sum" else 0
 
-        doubts = [] if tape.doubt is None else [tape.doubt]
-        wanted = [i for i in self.needed(tape.outputs + doubts, lambda i: True) if not tape.rows[i]]
+        bailouts = [] if tape.bailout is None else [tape.bailout]
+        wanted = [
+            i for i in self.needed(tape.outputs + bailouts, lambda i: True) if not tape.rows[i]
+        ]
         places = defaultdict(list)
         for j, i in enumerate(tape.outputs):
             places[i].append(tape.inputs + j)
@@ -177,7 +179,7 @@ class _Writer:
                     never = self.builder.icmp_signed("==", self.lanes.count, WHOLE(-1 - i))
                     with self.builder.if_then(never, likely=False):
                         self.builder.ret(WHOLE(0))
-        self.builder.ret(_truth(self.values[doubts[0]]).packed() if doubts else WHOLE(0))
+        self.builder.ret(_truth(self.values[bailouts[0]]).packed() if bailouts else WHOLE(0))
 
     def sums(self, group: list[int], rows: int) -> None:
         b, tape, wide = self.builder, self.tape, Lanes(self.builder, ROW_LANES)

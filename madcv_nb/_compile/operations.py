@@ -39,7 +39,7 @@ def economised(series: Sequence[float], terms: int, low: float, high: float) -> 
 
 
 def _pieces(digits: str, count: int, bits: int) -> list[float]:
-    """Floats that add up to a number. All but the last have at most so many bits."""
+    """Floats that add up to a number. All but the last have at most this many bits."""
     rest, pieces = Fraction(digits), []
     for _ in range(count - 1):
         unit = Fraction(2) ** (math.frexp(rest)[1] - bits)

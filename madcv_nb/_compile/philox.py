@@ -102,7 +102,7 @@ def _draw(table: Any, first: int, normals: int, place: Any, rows: int, room: Arr
 
 
 class Stream:
-    """The noise of some chains, one for each key: so many standard normals, then uniforms."""
+    """The noise of some chains, one for each key: this many standard normals, then uniforms."""
 
     def __init__(self, keys: Any, normals: int) -> None:
         ahead, chain = np.divmod(np.arange(len(keys) + DRAWN), len(keys))
@@ -142,7 +142,7 @@ def _halve(place: Any, rows: int, chains: int, halvings: int) -> None:
 
 
 class Halved:
-    """The normals of a `Stream`, with each of its steps halved so many times."""
+    """The normals of a `Stream`, with each of its steps halved this many times."""
 
     def __init__(self, keys: Any, width: int, halvings: int) -> None:
         names = [0]

@@ -247,7 +247,7 @@ class Program:
         return out
 
     def for_run(self, steps: int) -> "Program":
-        """The quicker form for so many steps. Both give the same bits."""
+        """The quicker form for this many steps. Both give the same bits."""
         pays = steps >= WORTH_COMPILING and len(self.code) <= LONGEST_COMPILED
         return CompiledProgram(**vars(self)) if pays and type(self) is Program else self
 

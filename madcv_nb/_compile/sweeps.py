@@ -64,17 +64,17 @@ def _sweep(
     for first in range(0, rows, most):
         count = min(most, rows - first)
         if dense and first + WIDTH <= rows:
-            doubts = call_lanes((code, own, 8 * first, np.int64(env.ctypes.data), count))
+            bailouts = call_lanes((code, own, 8 * first, np.int64(env.ctypes.data), count))
         else:
             for j in range(inputs):
                 at = columns[0, j] + first * columns[2, j]
                 _copy((at, columns[2, j], columns[1, j], 8, count))
-            doubts = call_lanes((code, copies, 0, np.int64(env.ctypes.data), count))
+            bailouts = call_lanes((code, copies, 0, np.int64(env.ctypes.data), count))
             for j in range(inputs, k):
                 at = columns[0, j] + first * columns[2, j]
                 _copy((columns[1, j], 8, at, columns[2, j], count))
-        for lane in range(count if doubts else 0):
-            if doubts >> lane & 1:
+        for lane in range(count if bailouts else 0):
+            if bailouts >> lane & 1:
                 return first + lane
     return rows
 
@@ -82,7 +82,7 @@ def _sweep(
 def sweep(
     version: Version, inputs: Sequence[Array], outputs: Sequence[Array], lag: int = WIDTH
 ) -> int:
-    """Fill the outputs, and return how many rows came before the first that is in doubt.
+    """Fill the outputs, and return how many rows came before the first that bails out.
 
     A row may read what was written `lag` or more rows before it.
     """
@@ -99,16 +99,16 @@ LONGEST_FORMULA = 12_000  # nodes, which take about a second to compile
 
 
 def replay(tape: Tape | None, *inputs: Any) -> tuple[Any, Any]:
-    """Inside a formula: a callback's flat result at these inputs, and whether that is in doubt."""
+    """Inside a formula: a callback's flat result at these inputs, and whether it bails out."""
     ours = tape_of(inputs)
     assert ours and tape
-    outputs, doubt = ours.replay(tape, [node_of(ours, x) for array in inputs for x in array])
+    outputs, bailout = ours.replay(tape, [node_of(ours, x) for array in inputs for x in array])
     values = adopt(np.array([Symbol(ours, node) for node in outputs]))
-    return values, np.False_ if doubt is None else Truth(ours, doubt)
+    return values, np.False_ if bailout is None else Truth(ours, bailout)
 
 
 class Formula:
-    """``function(*parameters, *inputs)`` in vector code. It returns a doubt, then its outputs."""
+    """``function(*parameters, *inputs)`` in vector code. It returns a bailout, then its outputs."""
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -128,9 +128,9 @@ class Formula:
                 adopt(np.array([Symbol(tape, tape.constant(0.0)) for _ in p.flat]).reshape(p.shape))
                 for p in parameters
             ]
-            doubt, *outputs = function(*symbols, *inputs_on(tape, [(width,) for width in widths]))
+            bailout, *outputs = function(*symbols, *inputs_on(tape, [(width,) for width in widths]))
             tape.outputs = [node_of(tape, x) for array in outputs for x in np.asarray(array).flat]
-            tape.suspect(node_of(tape, doubt))
+            tape.suspect(node_of(tape, bailout))
         except Untraceable:
             return None
         return cls(tape)

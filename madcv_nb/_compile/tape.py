@@ -42,7 +42,7 @@ class Tape:
         self.data: dict[bytes, Array] = {}  # by a digest of its contents
         self.copied: dict[Tape, list[int]] = {}  # our nodes for the constants of other tapes
         self.outputs: list[int] = []
-        self.doubt: int | None = None
+        self.bailout: int | None = None
 
     def stop(self) -> NoReturn:
         self.broken = True  # in case a bare `except:` swallows the exception
@@ -81,11 +81,11 @@ class Tape:
     def suspect(self, condition: int) -> None:
         """Leave the answer to Python wherever this node holds, at any row."""
         condition = self.node("sum", condition) if self.rows[condition] else condition
-        known = self.doubt is not None
-        self.doubt = self.node("logical_or", self.doubt, condition) if known else condition
+        known = self.bailout is not None
+        self.bailout = self.node("logical_or", self.bailout, condition) if known else condition
 
     def replay(self, other: "Tape", inputs: Sequence[int]) -> tuple[list[int], int | None]:
-        """Copy in another tape, to act on these nodes. Return its outputs and its doubt."""
+        """Copy in another tape, to act on these nodes. Return its outputs and its bailout."""
         new: list[int] = []
         if other not in self.copied:
             self.copied[other] = [self.constant(number) for number in other.constants]
@@ -98,7 +98,9 @@ class Tape:
                 new.append(self._data(*list(other.data.items())[rest[0]], rest[1]))
             else:
                 new.append(self.node(kind, *(new[i] for i in rest)))
-        return [new[i] for i in other.outputs], None if other.doubt is None else new[other.doubt]
+        return [new[i] for i in other.outputs], None if other.bailout is None else new[
+            other.bailout
+        ]
 
 # %% ../../nbs/library/compile/tape.ipynb #29b72143
 MAX_PATHS = 256  # an `if` for each of eight coordinates
@@ -134,9 +136,9 @@ class Explorer(Tape):
         return self.answers[condition]
 
     def explore(self, run: Any, given: dict[int, bool]) -> list[Any]:
-        """The nodes for the results of `run` and for the doubt, on all paths with these answers."""
-        self.answers, self.uses, self.branched, self.doubt = dict(given), Counter(), False, None
-        results = [*run(), self.doubt]
+        """The nodes for the results of `run` and the bailout, on all paths with these answers."""
+        self.answers, self.uses, self.branched, self.bailout = dict(given), Counter(), False, None
+        results = [*run(), self.bailout]
         asked = [condition for condition in self.answers if condition not in given]
         while asked:
             condition = asked.pop()

@@ -366,7 +366,7 @@ def trace(
 
     try:
         with np.errstate(all="ignore"):
-            *tape.outputs, tape.doubt = tape.explore(run, {})
+            *tape.outputs, tape.bailout = tape.explore(run, {})
     except (Untraceable, Exception) as error:
         pass_on_signal(error)
         return None

@@ -110,7 +110,7 @@ class Version(NamedTuple):
 
 def from_tape(tape: Tape, sizes: Sequence[int] = ()) -> Version:
     """Compile a trace, as `machine_code` does."""
-    key = tuple(tape.nodes), tuple(tape.outputs), tape.doubt, tape.inputs, tuple(sizes)
+    key = tuple(tape.nodes), tuple(tape.outputs), tape.bailout, tape.inputs, tuple(sizes)
     with _LOCK:
         if key not in COMPILED:
             COMPILED[key] = machine_code(tape, sizes)

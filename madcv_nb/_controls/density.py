@@ -23,7 +23,7 @@ SLOPE_SLACK = 1e-5  # relative; well above the error of a central difference
 
 
 def spread_over(size: int, most: int) -> Any:
-    """At most so many indices, from the first to the last.
+    """At most this many indices, from the first to the last.
 
     >>> spread_over(101, 3).tolist(), spread_over(2, 3).tolist()
     ([0, 50, 100], [0, 1])
@@ -75,7 +75,7 @@ CLIFF = 1e9  # a fall this large stands for minus infinity
 
 
 def outward(states: Array, axes: int) -> tuple[Array, Array]:
-    """For up to so many axes, the starts of two rays, and a step of one deviation along each."""
+    """For up to this many axes, the starts of two rays, and a step of one deviation along each."""
     some, gaps = spread_over(states.shape[1], axes), states - states.mean(axis=0)
     steps = gaps[:, some].T @ gaps / len(states) / (gaps[:, some].std(axis=0)[:, None] + 1e-150)
     ends = [*states[:, some].argmax(axis=0), *states[:, some].argmin(axis=0)]

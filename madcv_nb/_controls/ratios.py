@@ -24,7 +24,7 @@ from .._run.sample import Sample
 
 # %% ../../nbs/library/controls/ratios.ipynb #2af7c20d
 SMALL_SHIFT = 2.0**-7  # deviations, given the other coordinates; its own error is about its square
-STRIP_STATES, SHIFT_STATES = 40, 4096  # different states in the strip, among at most so many
+STRIP_STATES, SHIFT_STATES = 40, 4096  # different states in the strip, among at most this many
 
 
 def choose_shifts(density: Density, states: Array, edges: Array) -> Array:

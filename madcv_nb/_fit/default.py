@@ -62,7 +62,7 @@ def operators_on(
     return operators, reasons + left_out
 
 # %% ../../nbs/library/fit/default.ipynb #3e3b46ba
-INVESTMENT = 40  # a user who sets the training's length means it to serve so many times as much
+INVESTMENT = 40  # a user who sets the training's length means it to serve this many times as much
 _NO_HELP = "No affordable control variate helped on held-out data, so this is the plain average."
 
 
@@ -96,7 +96,7 @@ def best_control(
         unseen=[fit.unseen for fit in fits],
         magnitude=np.array([fit.magnitude for fit in fits]),
         needs=np.array([fit.needs for fit in fits]),
-        optional=not degree,
+        may_fall_back=not degree,
         telescopes=any(fit.basis for fit in fits),
         fits=fits,
     )

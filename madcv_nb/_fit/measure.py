@@ -36,34 +36,39 @@ from .._tails.tails import Tails
 
 # %% ../../nbs/library/fit/measure.ipynb #91e1a187
 def _with_unseen(means: Sequence[Mean], unseen: Sequence[Unseen], steps: float) -> list[Mean]:
-    """The means of a run of so many steps, with what it may have missed, where that is known."""
+    """The means of a run of this many steps, with what it may have missed, where that is known."""
     known = [replace(m, unseen=u.over(steps)) for m, u in zip(means, unseen, strict=False)]
     return [*known, *means[len(known) :]]
 
 
 def outcome_of(
     plain: Sequence[Mean],
-    ours: Sequence[Mean],
+    corrected: Sequence[Mean],
     n: int,
     control: Control,
     tails: Tails,
     mixing: Mixing,
-    slower: float = 1.0,
+    step_ratio: float = 1.0,
 ) -> Outcome:
-    """For chains of `n` steps, which are so many times shorter than the training's."""
+    """For chains of `n` steps. `step_ratio` is the training's step size over theirs."""
     chains = len(plain[0].batches.means)
-    steps, rounding = n * chains / slower, np.broadcast_to(ROUNDING * control.magnitude, len(ours))
-    ours = _with_unseen(list(map(Mean.with_rounding, ours, rounding)), control.unseen, steps)
-    needs = slower * np.maximum(control.needs, FEWEST_EFFECTIVE * mixing.slowest / 4)
+    steps, rounding = (
+        n * chains / step_ratio,
+        np.broadcast_to(ROUNDING * control.magnitude, len(corrected)),
+    )
+    corrected = _with_unseen(
+        list(map(Mean.with_rounding, corrected, rounding)), control.unseen, steps
+    )
+    needs = step_ratio * np.maximum(control.needs, FEWEST_EFFECTIVE * mixing.slowest / 4)
     return Outcome(
         _with_unseen(plain, tails.plain, steps),
-        ours,
+        corrected,
         n,
-        (len(ours),),
+        (len(corrected),),
         control.choices | {"n": n, "chains": chains},
-        Known(tau=slower * mixing.of_f, optional=control.optional, needs=needs),
+        Known(tau=step_ratio * mixing.of_f, may_fall_back=control.may_fall_back, needs=needs),
         control.notes,
-        tails.doubts(ours),
+        tails.doubts(corrected),
     )
 
 # %% ../../nbs/library/fit/measure.ipynb #27125230
@@ -75,27 +80,33 @@ def _audited(outcome: Outcome, trained: Trained, sums: Sequence[Sums]) -> Outcom
     ends = np.concatenate([np.stack(group.ends, axis=1) for group in sums])
     if not (trained.control.telescopes and trained.tails.left_behind(ends)):
         return outcome
-    if trained.control.optional:
+    if trained.control.may_fall_back:
         return replace(outcome, corrected=outcome.plain, notes=[*outcome.notes, _GIVEN_UP])
     return replace(outcome, doubts=[*outcome.doubts, Doubt(_LEFT_BEHIND)])
 
 
 def _one_run(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
     control, burn_in, chain = trained.control, trained.burn_in, problem.transition.chain
-    slower = trained.step / step if (step := time_step(chain)) else 1.0
+    step_ratio = trained.step / step if (step := time_step(chain)) else 1.0
     if not burn_in.given:
-        burn_in = BurnIn(ceil(burn_in.steps * slower), given=False)
+        burn_in = BurnIn(ceil(burn_in.steps * step_ratio), given=False)
 
     sums = run(problem, control.series, burn_in, rng)
-    plain, ours = means_of(sums)
+    plain, corrected = means_of(sums)
     check_growth(np.column_stack([mean.batches.means[0] for mean in plain]), chain)
     if control.start_noise is not None and burn_in.steps:
-        ours = list(map(Mean.with_hidden, ours, control.start_noise / (run.n * run.chains**0.5)))
+        corrected = list(
+            map(Mean.with_hidden, corrected, control.start_noise / (run.n * run.chains**0.5))
+        )
     if has_clock(chain):
         ticks = ROUNDING * (burn_in.steps + run.n)
-        ours = [b.with_rounding(ticks * a.batches.spread) for a, b in zip(plain, ours, strict=True)]
+        corrected = [
+            b.with_rounding(ticks * a.batches.spread) for a, b in zip(plain, corrected, strict=True)
+        ]
 
-    outcome = outcome_of(plain, ours, run.n, control, trained.tails, trained.mixing, slower)
+    outcome = outcome_of(
+        plain, corrected, run.n, control, trained.tails, trained.mixing, step_ratio
+    )
     known = replace(
         outcome.known,
         constant=known_constant(problem.f, problem.transition.x0),
@@ -121,7 +132,7 @@ def _one_level(problem: Problem, trained: Trained, run: Run, rng: np.random.Gene
 
 # %% ../../nbs/library/fit/measure.ipynb #29e8237b
 REFINEMENTS = 3  # each leaves less time to a run of a given length, so we soon stop
-UNRESOLVED = {0: (0.08, 0.5), 1: (0.008, 1.0)}  # at a jump and a kink: the share, and its order
+UNRESOLVED = {0: (0.08, 0.5), 1: (0.008, 1.0)}  # c and p, at a jump and at a kink
 
 
 def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
@@ -140,7 +151,7 @@ def _to_zero(levels: Sequence[Mean], scheme: Scheme) -> Mean:
 def _at_level(
     problem: Problem, times: int, trained: Trained, run: Run, rng: np.random.Generator
 ) -> Outcome:
-    """The same length of time, in steps that are so many times as long."""
+    """The same length of time, in steps that are this many times as long."""
     coarser = problem.with_chain(at_level(problem.transition.chain, times))
     shorter = replace(run, n=max(run.n // times, min(run.n, BATCHES)))
     if trained.burn_in.given:
@@ -156,7 +167,7 @@ def _extrapolated(
     for times, own in zip(scheme.levels[::-1], streams, strict=True):
         stream = copy.deepcopy(streams[0]) if scheme.shares_noise else own
         levels.insert(0, _at_level(problem, times, trained, run, stream))
-    plain, ours = (
+    plain, corrected = (
         [_to_zero(each, scheme) for each in zip(*means, strict=True)]
         for means in ([level.plain for level in levels], [level.corrected for level in levels])
     )
@@ -165,7 +176,7 @@ def _extrapolated(
     return replace(
         levels[0],
         plain=plain,
-        corrected=ours,
+        corrected=corrected,
         choices={**levels[0].choices, **choices},
         doubts=doubts,
     )

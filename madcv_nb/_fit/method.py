@@ -42,7 +42,7 @@ class Control:
     magnitude: Any = 0.0  # of the numbers that cancel in it
     needs: Any = 0.0  # steps, for a true error bar
     start_noise: Array | None = None  # what a random start adds to a chain's sum, signed
-    optional: bool = True  # whether we may fall back on the plain average
+    may_fall_back: bool = True  # on the plain average
     telescopes: bool = False  # whether its mean is zero only if G comes back
     fits: Sequence[Any] = ()  # whose features may serve to measure a step's bias
     dearer: float = 1.0  # what a step of its runs costs, in steps of the chain

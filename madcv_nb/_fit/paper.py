@@ -63,5 +63,5 @@ class PaperMethod(Method):
             magnitude=np.abs(series.sums[-1]).sum(axis=0),
             needs=steps_to_trust(sample, degree - 1),  # the coefficients are of one degree less
             start_noise=(memory - memory.mean(axis=1, keepdims=True)) / memory.shape[1] ** 0.5,
-            optional=False,
+            may_fall_back=False,
         )

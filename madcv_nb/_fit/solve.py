@@ -170,7 +170,7 @@ def solve(
     return [min(fits, key=lambda fit: fit.error) for fits in by_component]
 
 # %% ../../nbs/library/fit/solve.ipynb #214087f9
-MANY_PRODUCTS = 2000  # among so many most are useless, and show what chance alone can reach
+MANY_PRODUCTS = 2000  # among this many most are useless, and show what chance alone can reach
 
 
 def suggest(fits: Sequence[Fit], sample: Sample, stride: int, degree: int) -> list[Any]:

@@ -38,15 +38,18 @@ def need_of(mean: Mean, tol: float) -> Need:
         return Need(1.0, 1.0)
     if mean.error == np.inf:
         return Need(UNSEEN_GROWTH, 1.0)
-    believed = mean.bias.size > CLEAR * mean.bias.noise or mean.noise.half_width() <= tol
-    bias = max(believed * max(mean.bias.size**2 - mean.bias.noise**2, 0) ** 0.5, mean.bias.foreseen)
-    cheapest = tol / 2 / math.sqrt(1 + 2 * max(mean.bias.order, 1))  # of all the ways to share it
-    finer = (bias / cheapest) ** (1 / mean.bias.order) if bias > BIAS_SHARE * tol else 1.0
-    room = (tol / 2) ** 2 - (cheapest if finer > 1 else bias) ** 2 - mean.rounding**2
-    others = math.hypot(*mean.hidden, mean.bias.relief * mean.bias.noise) / LENGTHS**0.5
-    random = widened(mean.noise.standard_error / LENGTHS**0.5, mean.unseen.missed(LENGTHS))
-    enough = np.append(LENGTHS[random**2 + others**2 <= room], np.inf)
-    return Need(SPARE * enough[0], finer)
+    step, target = mean.bias, tol / 2
+    believed = step.size > CLEAR * step.noise or mean.noise.half_width() <= tol
+    seen = math.sqrt(max(step.size**2 - step.noise**2, 0)) if believed else 0.0
+    bias, finer = max(seen, step.foreseen), 1.0
+    if bias > BIAS_SHARE * tol:
+        target_bias = target / math.sqrt(1 + 2 * max(step.order, 1))
+        bias, finer = target_bias, (bias / target_bias) ** (1 / step.order)
+
+    noise = widened(mean.noise.standard_error / LENGTHS**0.5, mean.unseen.missed(LENGTHS))
+    others = math.hypot(*mean.hidden, step.relief * step.noise) / LENGTHS**0.5
+    enough = LENGTHS[noise**2 + others**2 + bias**2 + mean.rounding**2 <= target**2]
+    return Need(SPARE * enough.min(initial=np.inf), finer)
 
 
 def forecast(outcome: Outcome, tol: Array) -> Need:

@@ -18,7 +18,7 @@ class Twin(NamedTuple):
     """The problem to train on, and how its steps compare with the real ones."""
 
     problem: Problem
-    worth: int = 1  # one of its steps is worth so many of the run's
+    worth: int = 1  # one of its steps is worth this many of the run's
     real_steps: Callable[[int], int] = int  # turns its burn-in into the steps of a schedule
 
 

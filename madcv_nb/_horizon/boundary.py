@@ -44,7 +44,7 @@ def is_flat(tape: Any, clock: set[int]) -> bool:
 def with_outputs(tape: Any, nodes: Sequence[int]) -> Any:
     """The same trace, giving the values of these nodes."""
     twin = copy.copy(tape)
-    twin.outputs, twin.doubt = list(nodes), None
+    twin.outputs, twin.bailout = list(nodes), None
     return twin
 
 # %% ../../nbs/library/horizon/boundary.ipynb #d04cf88b

@@ -99,15 +99,15 @@ class Waits:
         return broke, [*after, then, end, *sums]
 
     def _on_symbols(self, row: Any, noise: Any) -> tuple[Any, Any]:
-        doubts, live = [], row[self.d] < row[self.d + 1]
+        bailouts, live = [], row[self.d] < row[self.d + 1]
 
         def call(callback: Evaluator, x: Any) -> Any:
-            values, doubt = replay(callback.tape, np.array(x, object))
-            doubts.append(doubt)
+            values, bailout = replay(callback.tape, np.array(x, object))
+            bailouts.append(bailout)
             return values
 
         broke, after = self._wait(call, row, noise)
-        return reduce(operator.or_, doubts, broke) & live, after
+        return reduce(operator.or_, bailouts, broke) & live, after
 
     def on_arrays(self, rows: Array, noise: Array) -> Array:
         """The next rows of some live paths, which are the last axis. It explains any failure."""
@@ -169,7 +169,7 @@ def _file(rows: Array, after: Array, d: int, ends: Array, lanes: Any, kept: Arra
 
 @kernel
 def _in_lanes(code: int, env: Array, columns: Any, noise: Array, filing: Any) -> int:
-    """Take a wait for each row of the noise. Return the first row that is in doubt, or -1."""
+    """Take a wait for each row of the noise. Return the first row that bails out, or -1."""
     rows, after, d, ends, lanes, kept = filing
     for step in range(len(noise)):
         for j in range(2):

@@ -71,7 +71,7 @@ class Batches:
             first + (self.means - first) @ self.weights / self.weights.sum() + self.offset
         )
 
-    def level(self) -> Array:
+    def detrended(self) -> Array:
         """The means, less the part that follows the step size: that is bias, and not noise."""
         if (
             self.trend is None

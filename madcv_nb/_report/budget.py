@@ -53,7 +53,7 @@ class Mean:
     @cached_property
     def noise(self) -> ErrorBar:
         with np.errstate(all="ignore"):  # a ruinous control variate may overflow
-            return error_bar(self.batches.level(), self.batches.weights, most=self.groups)
+            return error_bar(self.batches.detrended(), self.batches.weights, most=self.groups)
 
     @cached_property
     def bar(self) -> ErrorBar:
@@ -72,7 +72,7 @@ class Mean:
 
     def like_noise(self, size: float) -> Array:
         """A part of this size that follows the noise, sign for sign."""
-        shares = group_sums(self.batches.level(), self.batches.weights, FEWEST_GROUPS).ravel()
+        shares = group_sums(self.batches.detrended(), self.batches.weights, FEWEST_GROUPS).ravel()
         return np.asarray(shares * size / (np.linalg.norm(shares) or 1))
 
     def with_hidden(self, more: Iterable[float]) -> "Mean":
@@ -86,14 +86,14 @@ def paired(plain: Batches, corrected: Batches) -> tuple[Mean, Mean]:
     """The two means of one component, with the errors that their batches show."""
     chains = len(plain.means)
     distinct = 1 if plain.identical else chains
-    groups = error_bar(plain.level()[:distinct], plain.weights, plain.spread).groups
+    groups = error_bar(plain.detrended()[:distinct], plain.weights, plain.spread).groups
     rounding = ROUNDING * float(np.abs(plain.means).mean() + plain.spread)
 
     def mean(series: Batches) -> Mean:
         found = Mean(series.value(), series, groups, rounding=rounding)
         if distinct == chains:
             return found
-        alone = error_bar(series.level()[:1], series.weights, most=groups).standard_error
+        alone = error_bar(series.detrended()[:1], series.weights, most=groups).standard_error
         lost = max(alone**2 - found.noise.standard_error**2, 0) ** 0.5
         return found.with_hidden(found.like_noise(lost))
 

@@ -15,7 +15,7 @@ from .error_bars import group_sums
 
 # %% ../../nbs/library/report/delta.ipynb #1ce4ce03
 TRIED_ERRORS = 64  # enough to give the size of a quadratic remainder to a fifth
-MIXED = 256  # of a part with more signed numbers, so many show the covariance well enough
+MIXED = 256  # of a part with more signed numbers, this many show the covariance well enough
 
 
 def likely_errors(means: Sequence[Mean]) -> Array:
@@ -24,7 +24,7 @@ def likely_errors(means: Sequence[Mean]) -> Array:
     mixing = rng.standard_normal((3, TRIED_ERRORS, MIXED))
     groups = min(mean.groups for mean in means)
     for column, mean in zip(errors.T, means, strict=True):
-        noise = group_sums(mean.batches.level(), mean.batches.weights, groups).ravel()
+        noise = group_sums(mean.batches.detrended(), mean.batches.weights, groups).ravel()
         for draws, part in zip(mixing, (noise, mean.hidden, mean.bias.parts), strict=True):
             some = part[:MIXED]
             column += draws[:, : len(some)] @ some * sqrt(len(part) / max(len(some), 1))

@@ -30,7 +30,7 @@ def is_far(gap: float, bar: ErrorBar, floor: float = 0.0, chance: float = FALSE_
 
 def disagree(series: Batches) -> bool:
     """Whether the chains' means differ by more than their own batches allow (an F test)."""
-    parts = group_sums(series.level(), series.weights, FEWEST_GROUPS)
+    parts = group_sums(series.detrended(), series.weights, FEWEST_GROUPS)
     chains, groups = parts.shape
     if chains == 1 or groups == 1 or not parts.any():
         return False
@@ -42,7 +42,7 @@ def disagree(series: Batches) -> bool:
 # %% ../../nbs/library/report/diagnostics.ipynb #a5a06768
 def _drifts(series: Batches, floor: float) -> bool:
     """Whether leaving out the start of the run moves the average, both clearly and materially."""
-    means, weights, quarter = series.level(), series.weights, len(series.weights) // 4
+    means, weights, quarter = series.detrended(), series.weights, len(series.weights) // 4
     if quarter < 2:
         return False
     bar = error_bar(means[:, quarter:], weights[quarter:])
@@ -56,7 +56,7 @@ def _drifts(series: Batches, floor: float) -> bool:
 
 def strays(plain: Mean, ours: Mean) -> bool:
     """Whether the control variate's mean is visibly not zero."""
-    gaps, weights = ours.batches.level() - plain.batches.level(), plain.batches.weights
+    gaps, weights = ours.batches.detrended() - plain.batches.detrended(), plain.batches.weights
     floor = ours.rounding + math.hypot(*ours.hidden) + plain.unseen.missed() + plain.bias.size
     return plain.batches.trend is None and is_far(
         ours.value - plain.value, error_bar(gaps, weights, most=plain.groups), floor

@@ -33,7 +33,7 @@ class Known:
     tau: float = 1.0  # the autocorrelation time of f
     burnt_in: bool = False  # whether a pilot run vouches for the burn-in
     dispersed: bool = False  # whether each chain had a start of its own
-    optional: bool = True  # whether we may fall back on the plain average
+    may_fall_back: bool = True  # on the plain average
     same_mean: bool = True  # whether the corrected series has the plain one's mean
     needs: Any = 0.0  # steps in all, before the corrected series has a true error bar
 
@@ -82,19 +82,19 @@ def _in_range(mean: Mean) -> Mean:
     return mean if value == mean.value else replace(mean, value=value)
 
 
-def _choose(plain: Mean, ours: Mean, known: Known, steps: int) -> tuple[Mean, str]:
+def _choose(plain: Mean, corrected: Mean, known: Known, steps: int) -> tuple[Mean, str]:
     """The mean to report, and what is wrong with the corrected one."""
-    if not (np.isfinite(ours.value) and ours.error < np.inf):
+    if not (np.isfinite(corrected.value) and corrected.error < np.inf):
         return plain, ""
-    if not is_far(_in_range(ours).value - ours.value, ours.bar):
-        ours = _in_range(ours)
+    if not is_far(_in_range(corrected).value - corrected.value, corrected.bar):
+        corrected = _in_range(corrected)
     elif steps > FEWEST_EFFECTIVE * known.tau:
         return plain, _ABSURD
-    if known.same_mean and strays(plain, ours):
-        return plain if known.optional else ours, _NOT_ZERO
-    if known.optional and ours.error > plain.error:
+    if known.same_mean and strays(plain, corrected):
+        return plain if known.may_fall_back else corrected, _NOT_ZERO
+    if known.may_fall_back and corrected.error > plain.error:
         return plain, ""
-    return ours, _WORSE if ours.error > NOTABLY_WORSE * plain.error else ""
+    return corrected, _WORSE if corrected.error > NOTABLY_WORSE * plain.error else ""
 
 # %% ../../nbs/library/report/report.ipynb #0c1bef4b
 _NEVER_CHANGED = (
@@ -128,20 +128,24 @@ def _unchanged(outcome: Outcome, j: int) -> Finding:
     return Finding(unknown, unknown, [], [Doubt(_NEVER_CHANGED, 100 * length, j)])
 
 
-def _causes(outcome: Outcome, j: int, ours: Mean, fault: str) -> Iterator[Doubt]:
+def _causes(outcome: Outcome, j: int, reported: Mean, fault: str) -> Iterator[Doubt]:
     """Reasons to doubt the error bar of component j, the deepest first."""
     plain, known, n = outcome.plain[j], outcome.known, outcome.n
     yield from (doubt for doubt in outcome.doubts if doubt.component == j)
-    if known.dispersed and chains_disagree(plain, ours):
+    if known.dispersed and chains_disagree(plain, reported):
         yield Doubt(_APART, 100 * n)
     if fault in (_ABSURD, _NOT_ZERO):
         yield Doubt(fault)
-    if doubt := seen_doubt(plain, ours, n, known.tau, known.burnt_in):
+    if doubt := seen_doubt(plain, reported, n, known.tau, known.burnt_in):
         yield doubt
-    if not ours.bias.steady:
+    if not reported.bias.steady:
         yield Doubt(_UNSTEADY)
     needs = np.broadcast_to(known.needs, len(outcome.plain))[j] / len(plain.batches.means)
-    if n < needs and ours.error != plain.error and ours.noise.standard_error > ours.rounding:
+    if (
+        n < needs
+        and reported.error != plain.error
+        and reported.noise.standard_error > reported.rounding
+    ):
         yield Doubt(_TOO_RARE, 4 * needs)
 
 
@@ -151,15 +155,18 @@ def audit(outcome: Outcome, j: int) -> Finding:
     if plain.batches.spread == 0 and np.ptp(plain.batches.means) == 0:
         return _unchanged(outcome, j)
     steps = outcome.n * len(plain.batches.means)
-    ours, fault = _choose(plain, outcome.corrected[j], outcome.known, steps)
-    doubts = [first._replace(component=j) for first in islice(_causes(outcome, j, ours, fault), 1)]
+    reported, fault = _choose(plain, outcome.corrected[j], outcome.known, steps)
+    doubts = [
+        first._replace(component=j) for first in islice(_causes(outcome, j, reported, fault), 1)
+    ]
     if fault == _WORSE:
         doubts.append(Doubt(_WORSE, component=j))
     if plain.batches.identical:
         notes.append(Doubt(_IDENTICAL, component=j))
-    if ours is plain:
+    if reported is plain:
         notes.append(Doubt(_NO_HELP, component=j))
-    return Finding(_in_range(plain), _in_range(ours) if ours is plain else ours, notes, doubts)
+    shown = _in_range(plain)
+    return Finding(shown, shown if reported is plain else reported, notes, doubts)
 
 # %% ../../nbs/library/report/report.ipynb #7dedb699
 def report(outcome: Outcome) -> Estimate:

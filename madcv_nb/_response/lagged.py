@@ -50,7 +50,7 @@ class LaggedSeries(Series):
         self.size, self.span = program.outputs // 2, 1
 
     def spanning(self, span: int) -> "LaggedSeries":
-        """With a window of two to three spans of so many steps. It fills before the sums begin."""
+        """With a window of two to three spans of these steps. It fills before the sums begin."""
         twin = copy.copy(self)
         twin.span, twin.ahead, twin.label = span, 2 * span, span
         return twin

@@ -67,7 +67,7 @@ def in_threads(
     progress: Progress,
     pool: Executor | None = None,
 ) -> list[Any]:
-    """Run the tasks on so many threads, or on as many as will help."""
+    """Run the tasks on this many threads, or on as many as will help."""
     workers = min(len(tasks), _threads(problem, workers))
     shared = any(callback.writes for callback in problem.callbacks)  # threads would clash there
     if shared or (workers == 1 and pool is None):
@@ -120,7 +120,7 @@ def _counted(job: Callable[..., Any], piece: Any, steps: int, progress: Progress
 # %% ../../nbs/library/run/parallel.ipynb #b0041f54
 USUAL_STEPS, USUAL_CHAINS = 100_000, 4
 MAX_STEPS = 2**53  # steps are numbered in floats, which count no further
-CHAIN_NUMBERS = 300  # a chain's task takes as much room as so many numbers
+CHAIN_NUMBERS = 300  # a chain's task takes as much room as this many numbers
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Run:
     def map(
         self, problem: Problem, job: Callable[..., Any], pieces: Sequence[Any], steps: Sequence[int]
     ) -> list[Any]:
-        """``job(piece, tick)`` for each piece, which takes about so many steps."""
+        """``job(piece, tick)`` for each piece, which takes about this many steps."""
         progress = Progress(sum(steps), self.progress)
         if self.executor is not None and type(self.executor) is not ThreadPoolExecutor:
             submit, packed = self.executor.submit, cloudpickle.dumps(job)

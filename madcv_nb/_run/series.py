@@ -33,7 +33,7 @@ class Series:
         self.program = program
 
     def for_run(self, steps: int) -> "Series":
-        """The same series, in the form that suits so many steps."""
+        """The same series, in the form that suits this many steps."""
         twin = copy.copy(self)
         twin.program = self.program.for_run(steps)
         return twin

@@ -35,7 +35,7 @@ class BurnIn:
 
 # %% ../../nbs/library/run/walker.ipynb #21e2cb7a
 def block_rows(width: int) -> int:
-    """How many rows of so many numbers a block holds."""
+    """How many rows of this many numbers a block holds."""
     return rows_at_once(min(BLOCK_STEPS, max(1, BLOCK_NUMBERS // width // LANES) * LANES), width)
 
 

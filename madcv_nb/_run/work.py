@@ -15,7 +15,7 @@ SLOWDOWN = {"traced": 1, "numba": 2, "python": 30}  # callbacks that we cannot s
 
 
 def step_work(callbacks: Sequence[Evaluator], numbers: int) -> float:
-    """Roughly what a step costs, if it calls these functions and makes so many numbers."""
+    """Roughly what a step costs, if it calls these functions and makes this many numbers."""
     slowdown = max(SLOWDOWN[callback.mode] for callback in callbacks)
     rows = sum(sum(callback.tape.rows) for callback in callbacks if callback.tape)
     return slowdown * (STEP_WORK + NUMBER_WORK * numbers) + ROW_WORK * rows

@@ -165,11 +165,11 @@ class Excursions:
         return block
 
     def slowed(self, factor: float) -> "Excursions":
-        """The same, counted in steps that are so many times shorter."""
+        """The same, counted in steps that are this many times shorter."""
         return replace(self, members=self.members * factor, rates=self.rates / factor)
 
     def weighted(self, weights: Array) -> "Excursions":
-        """The same, with each step counted so many times."""
+        """The same, with each step counted this many times."""
         return replace(self, members=(self.members @ sparse.diags_array(weights)).tocsc())
 
     def sums(self, program: Program, centres: Array) -> Array:

@@ -25,7 +25,7 @@ from .splitting import Excursions
 # %% ../../nbs/library/tails/tails.ipynb #c8cf966e
 NO_MEAN = 1.25  # a tail index of 1, with room for the error of splitting
 WILD = 1.7  # below this index, even a widened interval has proved too narrow
-BEYOND = 5  # what lies out of sight may be so many times what a run misses within it
+BEYOND = 5  # what lies past the excursions may be this many times what a run misses of them
 POWER_LAW = 3.0  # below this there is no third moment; light tails give more, as far as we see
 
 _NO_MEAN = (
