@@ -40,10 +40,10 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.boundary._bend": lambda *given: None,
         "_horizon.boundary.is_flat": lambda *given: False,
         "_horizon.regressors._take_back": lambda *given: None,
-        "_horizon.time_steps.HALVINGS": 0,
         "_horizon.sampler.LONG_LIFE": 1.0,
         "_horizon.race.PATIENCE": 1,
     },
+    "tight": {"_horizon.time_steps.HALVINGS": 0, "_fit.long_run.LEAP": NEVER},
     "steps": {
         "_horizon.time_steps._prices": lambda *given: None,
         "_horizon.time_steps._is_reached": lambda *given: False,
@@ -65,7 +65,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
     },
     "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.WIDENINGS": 0},
 }
-GIVE_UP = 3e9  # work; a run that would take more stops with a warning
+GIVE_UP = 1e9  # work; a run that would take more stops with a warning
 HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}
 AR = mc.Diffusion(np.negative, step=0.1)
 
@@ -126,6 +126,10 @@ def stops():
     }
 
 
+def tight():
+    return {"A double knock-out call": to_tol("A double knock-out call", 0.2)}
+
+
 def steps():
     names = "A variance that sticks at zero", "Wright-Fisher", "Gompertz's growth"
     stiff = mc.Diffusion(lambda x: -200 * x)
@@ -161,7 +165,7 @@ def long_runs():
 
 
 PROBLEMS = {"prices": prices, "paths": paths, "stops": stops, "steps": steps, "rare": rare}
-PROBLEMS |= {"jumps": curves, "long runs": long_runs}
+PROBLEMS |= {"tight": tight, "jumps": curves, "long runs": long_runs}
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from math import ceil
 import numpy as np
 
 from .._base.checks import Array
+from .._fit.long_run import LEAP
 from .._fit.tolerance import PATIENT_WORK, Need, forecast
 from .replicates import Replicates
 from .sampler import FEWEST_TRAINING, Sampler
@@ -122,7 +123,7 @@ class Race:
 
     def grow(self, size: float) -> bool:
         if self.finer == 1:
-            return self._extend(self.best, size)
+            return self._extend(self.best, min(size, LEAP * self.best.paths))
         self._begin(settled(self.best.sampler.levels[-1], min(self.finer, FINEST), self.rng))
         return True
 
