@@ -29,7 +29,6 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.sobol.WIDE": 1e-3,
         "_horizon.sobol.NUDGED": NEVER,
         "_horizon.far_paths.COMMON": 0.999,
-        "_horizon.sampler.STAGE_WORK": 0,
     },
     "paths": {
         "_horizon.regressors.RAMPS": 0,
@@ -65,7 +64,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
     },
     "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.WIDENINGS": 0},
 }
-GIVE_UP = 1e9  # work; a run that would take more stops with a warning
+GIVE_UP = 1e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
 HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}
 AR = mc.Diffusion(np.negative, step=0.1)
 

@@ -326,34 +326,30 @@ def horizon_coverage(options) -> None:
     report(f"Coverage at a fixed horizon, over {options.seeds} seeds", header, rows)
 
 
-def verdicts(run, truth: float, seeds: int) -> list[str]:
-    """How many intervals cover, are warned of, or neither; and the bar over the true error."""
-    began = time.process_time()
+def verdicts(run, truth: float, seeds: int, seconds: float) -> list[str]:
+    """How many runs there were, covered, warned or did neither; and the bar over the true error."""
+    began, results = time.process_time(), []
     with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-        results = [run(rng=seed) for seed in range(seeds)]
-    seconds = (time.process_time() - began) / seeds
+        while len(results) < seeds and time.process_time() - began < seconds:
+            results.append(run(rng=len(results)))
+    each = (time.process_time() - began) / len(results)
     low, high = np.transpose([result.confidence_interval() for result in results])
     values, errors = np.transpose([(result.value, result.standard_error) for result in results])
     covers, warned = (low <= truth) & (truth <= high), np.array([bool(r.warnings) for r in results])
     width = np.median(errors) / np.sqrt(np.mean((values - truth) ** 2))
-    shares = (f"{np.mean(share):.0%}" for share in (covers, warned, ~covers & ~warned))
-    steps = np.median([result.choices.get("steps", 0) for result in results])
-    return [*shares, f"{width:.1f}", f"{steps:,.0f}", f"{seconds:.2f}"]
+    counts = len(results), covers.sum(), warned.sum(), np.sum(~covers & ~warned)
+    return [*map(str, counts), f"{width:.1f}", f"{each:.2f}"]
 
 
 def hard_horizons(options) -> None:
-    header = ["Problem", "Effort", "Cover", "Warned", "Neither", "Bar/error", "Steps", "Seconds"]
+    header = ["Problem", "tol", "Runs", "Cover", "Warned", "Neither", "Bar / error", "Seconds"]
     for kind in options.kinds:
-        rows = [
-            [
-                name,
-                f"{key}={value:g}",
-                *verdicts(partial(run, **{key: value}), truth, options.seeds),
-            ]
-            for name, (run, truth, tol) in KINDS[kind].items()
-            for key, value in (("tol", tol), ("paths", 20_000 if kind == "rare" else 5000))
-        ]
-        report(f"Hard horizons: {kind}, over {options.seeds} seeds", header, rows)
+        rows, paths = [], 20_000 if kind == "rare" else 5000
+        for name, (run, truth, tol) in KINDS[kind].items():
+            both = partial(run, tol=tol), partial(run, paths=paths)
+            cells = (verdicts(each, truth, options.seeds, options.seconds) for each in both)
+            rows.append([name, f"{tol:g}", *map(", ".join, zip(*cells, strict=True))])
+        report(f"Hard horizons: {kind}, with tol and then with {paths:,} paths", header, rows)
 
 
 PARTS = {part.__name__: part for part in (horizons, horizon_coverage, hard_horizons)}
@@ -364,6 +360,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--runs", type=int, default=5, help="for each time")
     parser.add_argument("--seeds", type=int, default=100, help="for each coverage")
+    parser.add_argument("--seconds", type=float, default=np.inf, help="at most, for a hard problem")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="of hard problem")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

@@ -22,7 +22,7 @@ from .._features.polynomials import Variables, monomials
 from .events import AT_ONCE, UNDER_WAY, Crowd, Waits
 from .paths import PILOT_PATHS, STRETCH_NUMBERS, Horizon
 from .regressors import PATHS_PER_TERM, least_squares
-from .sampler import MAX_RECORD, MOST_ABREAST, STAGE_WORK, Sampler
+from .sampler import MAX_RECORD, MOST_ABREAST, Sampler
 from .time_steps import dates
 from .._run.work import ROW_WORK, step_work
 
@@ -174,7 +174,7 @@ class JumpSampler(Sampler):
     def fit_work(self, paths: int) -> float:
         stages, terms = len(self.stages(paths)), len(self.terms(paths))
         products = paths * terms * (terms / 4 + 10)
-        return paths * self._work(stages, terms) + stages * (STAGE_WORK + products)
+        return paths * self._work(stages, terms) + stages * products
 
     def fitted(self, paths: int, rng: np.random.Generator) -> Sampler:
         if not (terms := self.terms(paths)):  # no count ever changed
