@@ -135,7 +135,9 @@ class JumpSampler(Sampler):
         """The time at which each ends, with so many training paths. They hold equal events."""
         count = max(int(min(STAGES * (paths / 1000) ** 0.5, self.life / 2)), 1)
         inner = np.quantile(self.times, np.arange(1, count) / count)
-        return np.setdiff1d([*inner, *self.dates], 0.0)
+        moments, cuts = self.horizon.moments, np.unique([0, *inner, *self.horizon.moments])
+        before = cuts[np.maximum(cuts.searchsorted(moments) - 1, 0)]
+        return np.setdiff1d([*inner, *self.dates, *((before + moments) / 2)], 0.0)
 
     def run(
         self, draw: Any, paths: int, rng: np.random.Generator, tick: Callable[[int], Any] = int
