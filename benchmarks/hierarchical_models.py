@@ -122,7 +122,7 @@ def volatility():
     return model
 
 
-# The method was not tuned on the models below.
+# The method was not tuned on the models below. The last six have since served to try its rules.
 
 
 def centred_classes():

@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['ALL_DEGREES', 'DRAWS_PER_TERM', 'FREE_TERMS', 'FIT_WORK', 'KERNELS', 'DRAWS_PER_KERNEL', 'KERNEL_WIDTH',
-           'stein_frame', 'design_of', 'most_terms', 'polynomial_fits', 'monomials', 'field_terms', 'kernel_terms',
-           'stein_fits', 'one_degree', 'ratio_terms']
+           'IDENTITY_DEGREES', 'stein_frame', 'design_of', 'most_terms', 'polynomial_fits', 'monomials', 'field_terms',
+           'kernel_terms', 'stein_fits', 'one_degree', 'ratio_terms']
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #22ea62fe
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from .._chains.shifts import Density, shift_weights
 from .._chains.transition import Block, Offers, Score
 from .._compile.face import Graph, Program, assemble
 from .._controls.generator import Stein
-from .._controls.identities import whitened, whitening
+from .._controls.identities import FLAT, whitened, whitening
 from .._controls.operator import Operator
 from .._controls.ratios import DensityRatios, choose_shifts
 from .jackknife import Solver, least_squares
@@ -49,11 +49,13 @@ def most_terms(draws: int) -> float:
     return min(draws / DRAWS_PER_TERM, max(FREE_TERMS, (FIT_WORK / draws) ** 0.5))
 
 
-def polynomial_fits(operator: Operator, run: Block, stretches: int) -> list[Solver]:
+def polynomial_fits(
+    operator: Operator, run: Block, stretches: int, degrees: Sequence[int] = ALL_DEGREES
+) -> list[Solver]:
     """A solver for each degree, up to the first that is too large or is unsound."""
     most, solvers = most_terms(run.size), []
     roomy = 4 * operator.count(1) <= most
-    for degree in ALL_DEGREES:
+    for degree in degrees:
         if operator.count(degree) <= most:
             program = design_of(
                 operator, operator.terms(degree), () if roomy else operator.squares()
@@ -109,8 +111,21 @@ def kernel_terms(run: Block, centres: Array) -> Array:
     return np.asarray(kernels**2 * (4 * kernels * gaps - d - pull))
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #6e895915
+IDENTITY_DEGREES = (2, 3, 4)  # at degree 1, C makes no difference
+
+
+def _with_identity(draws: Array, scores: Array, stretches: int) -> list[Solver]:
+    """The polynomial fits for C = I, along the principal axes."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    if len(variances) == 1 or variances[0] <= FLAT * variances[-1]:
+        return []
+    usual, run = stein_frame(draws, scores, axes * np.sqrt(variances))
+    operator = Stein(usual.features, Offers(score=Score(variances[0] / variances)))
+    return polynomial_fits(operator, run, stretches, IDENTITY_DEGREES)
+
+
 def _richer(run: Block, stretches: int) -> Iterator[Solver | None]:
-    """Those two fits, where the draws can bear them."""
+    """The two fits with fields, where the draws can bear them."""
     (size, d), most = run["start"].shape, most_terms(run.size)
     count = min(KERNELS, size // DRAWS_PER_KERNEL, 16 * d * d)
     centres = np.unique(run["start"][np.arange(count) * size // count], axis=0)
@@ -133,7 +148,8 @@ def stein_fits(draws: Array, scores: Array, stretches: int) -> list[Solver]:
     if comb(draws.shape[1] + 2, 2) > most_terms(len(draws)):  # keep the coordinates' own squares
         return polynomial_fits(*stein_frame(draws, scores, np.diag(draws.std(axis=0))), stretches)
     operator, run = stein_frame(draws, scores, whitening(draws))
-    return [*polynomial_fits(operator, run, stretches), *filter(None, _richer(run, stretches))]
+    more = [*_with_identity(draws, scores, stretches), *filter(None, _richer(run, stretches))]
+    return [*polynomial_fits(operator, run, stretches), *more]
 
 
 def one_degree(draws: Array, scores: Array, stretches: int, degree: int) -> list[Solver]:
