@@ -31,12 +31,11 @@ from .._fit.tolerance import BIAS_SHARE, forecast, to_tolerance
 from .._horizon.dynkin import jump_sampler
 from .._horizon.paths import Horizon
 from .._horizon.race import Race
-from .._horizon.regressors import Regressors
+from .._horizon.regressors import MOST_TRAINING, Regressors
 from .._horizon.replicates import Replicates
 from madcv_nb._horizon.sampler import (
     FEWEST_TRAINING,
     MAX_RECORD,
-    MOST_TRAINING,
     Sampler,
     first_look,
 )
@@ -69,7 +68,7 @@ def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
 def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generator) -> Outcome:
     finest = FINEST * sampler.horizon.steps
     while True:
-        training = min(max(paths // 2, LEAST_TRAINING), sampler.most_training)
+        training = min(max(paths // 2, LEAST_TRAINING), MOST_TRAINING, sampler.most_training)
         if sampler.life and (training >= FEWEST_TRAINING or not sampler.horizon.until):
             with clock("fitting", where.progress):
                 sampler = sampler.fitted(max(training, FEWEST_TRAINING), rng)
