@@ -25,12 +25,12 @@ RULES = {  # the problems, and for each rule the value that turns it off
         "_draws.block.NEGLIGIBLE": 0.0,
         "_draws.block.PROBES": 1,
         "_draws.block.NEWTON_STEPS": (1, 8),
-        "_draws.block.SETTLED": 0.0,
+        "_draws.block.AT_MODE": 0.0,
         "_draws.block.MOST_ANCHORS": 0,
-        "_draws.block.BENT": 0.0,
+        "_draws.block.BENT_BLOCK": 0.0,
         "_draws.block.FEW": 0,
     },
-    "exact": {"_draws.block.EXACT": 0.0, "_draws.own_terms.NEIGHBOUR_FIELDS": 1},
+    "exact": {"_draws.block.NORMAL_WITHIN": 0.0, "_draws.own_terms.NEIGHBOUR_FIELDS": 1},
     "own": {
         "_draws.own_terms.BENDS": 0,
         "_draws.own_terms.SPANNED": 0.0,
@@ -60,10 +60,10 @@ RULES = {  # the problems, and for each rule the value that turns it off
         "_draws.shared_terms.DRAWS_PER_KERNEL": 1,
     },
     "edges": {
-        "_controls.density.DEPTH": np.inf,
+        "_controls.density.LOG_FALL": np.inf,
         "_controls.density.OBLIQUE_RAYS": 1,
         "_controls.density.SUSPECTS": 1,
-        "_controls.density.ZOOMS": 1,
+        "_controls.density.DENSITY_ZOOMS": 1,
         "_controls.ratios.STRIP_STATES": 0,
     },
     "paths": {

@@ -32,7 +32,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
     },
     "paths": {
         "_horizon.regressors.RAMPS": 0,
-        "_horizon.regressors.OUTSIDE": 0.0,
+        "_horizon.regressors.CLIPPED": 0.0,
         "_api.expectation.LEAST_TRAINING": 0,
     },
     "stops": {
@@ -47,7 +47,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.time_steps._prices": lambda *given: None,
         "_horizon.time_steps._is_reached": lambda *given: False,
         "_horizon.time_steps.COARSEST_STEPS": 1,
-        "_horizon.time_steps.MISMATCH": NEVER,
+        "_horizon.time_steps.REACH_RATIO": NEVER,
         "_horizon.time_steps.UNFOLLOWED": NEVER,
     },
     "rare": {
@@ -62,7 +62,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.dynkin.MOST_DEGREE": 8,
         "_horizon.far_paths._halts": lambda sampler: np.union1d(0, sampler.ends),
     },
-    "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.WIDENINGS": 0},
+    "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.STEPS_OUT": 0},
 }
 GIVE_UP = 1e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
 HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}

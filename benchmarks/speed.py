@@ -24,7 +24,7 @@ from madcv_nb import models
 from madcv_nb._chains.base import bind
 from madcv_nb._compile.kernels import kernel
 from madcv_nb._compile.programs import APPLY
-from madcv_nb._compile.vectors import Lanes, Vector, emitted, loop, write
+from madcv_nb._compile.vectors import Lanes, Register, emitted, loop, write
 from madcv_nb._compile.wrappers import COMPILED
 from madcv_nb._report.batches import Sums
 from madcv_nb._run.problem import Problem
@@ -59,7 +59,7 @@ def multiplying(width: int):
         lanes = Lanes(builder, width)
 
         def again(i, row):
-            return [Vector(lanes, row).fused(0.5, 1.0).value]
+            return [Register(lanes, row).fused(0.5, 1.0).value]
 
         write(builder, address, loop(builder, passes, again, [lanes.load(address).value])[0])
 

@@ -63,7 +63,7 @@ def test_the_quantiles_are_accurate_far_into_both_tails():
 
 
 def test_a_scrambling_keeps_one_point_in_each_box():
-    keys = sobol.scrambled(sobol.generators(6, 12), np.random.default_rng(0))
+    keys = sobol.scrambled(sobol.direction_numbers(6, 12), np.random.default_rng(0))
     out = np.empty((6, 256))
     for first in (0, 128):
         sobol._normals(

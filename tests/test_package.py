@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
@@ -102,6 +103,21 @@ def test_imports_point_one_way():
     rank = {name: layers.index(name.split(".")[0]) for name in SOURCES if "." in name}
     assert len(layers) == len(set(rank.values()))
     assert not [(a, b) for a in rank for b in IMPORTS[a] & rank.keys() if rank[b] > rank[a]]
+
+
+def test_one_name_means_one_thing():
+    """The experiments all have the same parts, and `reference` names a second form of a thing."""
+    homes = defaultdict(set)
+    for module, path in SOURCES.items():
+        if "." in module and not module.startswith("_paper"):
+            for node in ast.parse(path.read_text(encoding="utf-8")).body:
+                targets = getattr(node, "targets", [getattr(node, "target", ast.Pass())])
+                names = [n.id for t in targets for n in ast.walk(t) if isinstance(n, ast.Name)]
+                defined = isinstance(node, ast.FunctionDef | ast.ClassDef)
+                for name in [node.name] if defined else names:
+                    homes[name].add(module)
+    assert homes["train"] == {"_fit.train"} and homes["FOLDS"] == {"_run.sample"}
+    assert not {name: each for name, each in homes.items() if len(each) > 1 and name[0] != "_"}
 
 
 def test_the_reference_is_independent_of_the_library():

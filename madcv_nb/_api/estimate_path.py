@@ -42,7 +42,7 @@ from .._tails.tails import Tails
 
 # %% ../../nbs/library/api/estimate_path.ipynb #9a59a4e2
 DRAW_WORK = 1000.0  # we do not know what a draw cost, and take it to be dear
-DRAW_REUSE = 10  # and there will be no more of them, so the fit is worth so many runs
+DRAW_REUSE = 10  # and there will be no more of them, so the fit is worth this many runs
 
 
 def _read(chain: Any, f: Any, states: Any) -> Array:

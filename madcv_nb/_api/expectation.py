@@ -31,10 +31,10 @@ from .._fit.tolerance import BIAS_SHARE, forecast, to_tolerance
 from .._horizon.dynkin import jump_sampler
 from .._horizon.paths import Horizon
 from .._horizon.race import Race
-from .._horizon.regressors import MOST_TRAINING, Regressors
+from .._horizon.regressors import MOST_TRAINING_PATHS, Regressors
 from .._horizon.replicates import Replicates
 from madcv_nb._horizon.sampler import (
-    FEWEST_TRAINING,
+    FEWEST_TRAINING_PATHS,
     MAX_RECORD,
     Sampler,
     first_look,
@@ -58,7 +58,7 @@ REPORT_COPIES = 6  # of one component's values, while its error bar is worked ou
 
 
 def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
-    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING).size
+    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING_PATHS).size
     weights = (1 if horizon.until else horizon.steps) * terms * k
     series = 2 * (horizon.ladder.levels + bool(horizon.grid)) * (2 if where.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
@@ -68,10 +68,10 @@ def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
 def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generator) -> Outcome:
     finest = FINEST * sampler.horizon.steps
     while True:
-        training = min(max(paths // 2, LEAST_TRAINING), MOST_TRAINING, sampler.most_training)
-        if sampler.life and (training >= FEWEST_TRAINING or not sampler.horizon.until):
+        training = min(max(paths // 2, LEAST_TRAINING), MOST_TRAINING_PATHS, sampler.most_training)
+        if sampler.life and (training >= FEWEST_TRAINING_PATHS or not sampler.horizon.until):
             with clock("fitting", where.progress):
-                sampler = sampler.fitted(max(training, FEWEST_TRAINING), rng)
+                sampler = sampler.fitted(max(training, FEWEST_TRAINING_PATHS), rng)
         outcome = Replicates(sampler, paths, where, rng).grow(1).outcome
         noises = np.array([found.reported.noise.standard_error for found in outcome.findings])
         need = forecast(outcome, (noises + 1e-100) / BIAS_SHARE)  # for a bias within the noise
@@ -138,7 +138,7 @@ def _horizon(
     last = 1 if time is not None else when[-1] if isinstance(when, list) else when
     horizon = Horizon(chain, f, full_state(chain, own), last, stop[0] if stop else None, when)
     width = horizon.transition.d + len(horizon.transition.laws)
-    if last > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING * width)):
+    if last > (most := MAX_STEPS if stop else MAX_RECORD // (FEWEST_TRAINING_PATHS * width)):
         raise ValueError(f"steps={last:,} is above this chain's limit of {most:,}")
     warn_if_slow(horizon.callbacks)
     return coarsest_level(horizon) if time is not None and is_sde(chain) else horizon
@@ -176,7 +176,7 @@ def expectation(
     steps : int or list of int, optional
         The horizon of a chain that has a step. The error bar excludes that step's bias.
     paths : int, optional
-        Average so many independent paths, less a martingale that is fitted on further paths. With
+        Average this many independent paths, less a martingale that is fitted on further paths. With
         `tol`, it is a cap.
     time : float or list of float, optional
         The horizon of `Jumps`, or of a `Diffusion` or `ULA` with no step. The interval is then for

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._draws.corrector import Corrector
-from .._draws.layout import aligned, by_chain, is_labelled, refuse_whole_fit, row_names
+from .._draws.layout import by_chain, in_order_of, is_labelled, refuse_whole_fit, row_names
 from .._draws.record import Draws
 from .._fit.options import Options
 from .._report.report import report
@@ -27,8 +27,8 @@ def _read(values: Any, draws: Any, scores: Any) -> tuple[Array, Array, Array]:
         chained = len(draws) < np.shape(draws)[1] or None  # (chain, draw), for a single parameter
     x = by_chain("draws", draws, chained)
     chained = "chain" in draws.dims if is_labelled(draws) else x.ndim == np.ndim(draws)
-    s = by_chain("scores", aligned("scores", scores, draws), chained, like=draws)
-    f = by_chain("values", aligned("values", values, draws, ("chain", "draw")), chained)
+    s = by_chain("scores", in_order_of("scores", scores, draws), chained, like=draws)
+    f = by_chain("values", in_order_of("values", values, draws, ("chain", "draw")), chained)
     if s.shape != x.shape or f.shape[:2] != x.shape[:2] or f.ndim > 3:
         raise ValueError(
             f"as (chain, draw, ...), draws has shape {x.shape}, scores {s.shape} and values "

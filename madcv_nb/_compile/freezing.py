@@ -17,8 +17,8 @@ from numba.core import cgutils, cpu
 from numba.extending import intrinsic, overload
 
 from madcv_nb._compile.captures import (
+    Captured,
     Copier,
-    Node,
     Snapshot,
     checksum,
     mentions,
@@ -123,7 +123,7 @@ def _by_key(fields: Any, key: Any) -> Any:
     return compiled
 
 
-def _fields(node: Node) -> dict[str, Node]:
+def _fields(node: Captured) -> dict[str, Captured]:
     """The items of a dict, or attributes of an object, that numba can read, if all have names."""
     parts = node.under("item" if node.kind == "mapping" else "attribute")
     if not all(isinstance(name, str) for name in parts):
@@ -141,7 +141,7 @@ class _Values(Copier):
         self.table = np.zeros(len(snapshot.nodes), np.intp)  # an address for each slot
         self.captured: list[Any] = []  # the arrays that belong in the slots
 
-    def data(self, node: Node) -> Any:
+    def data(self, node: Captured) -> Any:
         array = _placed(node.array, self.convert)
         if not array.ndim and array.dtype.kind in "biu":
             self.key.append((type(node.value), array.item()))
@@ -150,19 +150,19 @@ class _Values(Copier):
         self.key.append((layout := Layout.of(self.captured[-1], writable=False),))
         return _Slot(layout, self.table[len(self.captured) - 1 :].ctypes.data)
 
-    def mapping(self, node: Node) -> Any:
+    def mapping(self, node: Captured) -> Any:
         fields = _fields(node)
         return _tuple_type(tuple(fields))(*map(self, fields.values())) if fields else {}
 
-    def sequence(self, node: Node) -> Any:
+    def sequence(self, node: Captured) -> Any:
         return getattr(node.value, "_make", tuple)(self.each(node, "item").values())
 
-    def fixed(self, node: Node) -> Any:
+    def fixed(self, node: Captured) -> Any:
         self.key.append(tuple(checksum(n.array) for n in node.reach() if n.kind == "data"))
         value = node.value
         return value.copy() if isinstance(value, np.ndarray | np.void) else for_numba(value)
 
-    def library(self, node: Node) -> Any:
+    def library(self, node: Captured) -> Any:
         if package_of(node.value) not in ("numpy", "scipy"):
             return self.fixed(node)
         parts, twin = node.under("attribute"), types.ModuleType(node.value.__name__)
@@ -171,7 +171,7 @@ class _Values(Copier):
         vars(twin).update(ours, __getattr__=partial(getattr, node.value))
         return twin if any(ours[name] is not parts[name].value for name in ours) else node.value
 
-    def jitted(self, node: Node) -> Any:
+    def jitted(self, node: Captured) -> Any:
         helpers = [n.value for n in node.reach() if n.kind == "jitted"]
         parallel = any(helper.targetoptions.get("parallel") for helper in helpers)
         return self(node.parts["inner", "function"]) if parallel else self.fixed(node)
@@ -182,7 +182,7 @@ class _Functions(_Values):
 
     def __init__(self, snapshot: Snapshot, convert: bool) -> None:
         super().__init__(snapshot, convert)
-        self.modules: dict[Node, types.ModuleType] = {}
+        self.modules: dict[Captured, types.ModuleType] = {}
 
     def finish(self, function: types.FunctionType) -> Any:
         if mentions(function.__code__) & {("statement", "try"), ("statement", "with")}:
@@ -192,21 +192,21 @@ class _Functions(_Values):
         options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "boundscheck": True}
         return numba.njit(function, error_model="numpy", pipeline_class=Compiler, **options)
 
-    def module(self, node: Node) -> Any:
+    def module(self, node: Captured) -> Any:
         if node not in self.modules:
             self.modules[node] = types.ModuleType(f"record{len(self.modules)}")
             vars(self.modules[node]).update(self.each(node, "attribute"))
         return self.modules[node]
 
-    def record(self, node: Node) -> Any:
+    def record(self, node: Captured) -> Any:
         called = not isinstance(node.value, type) and node.parts.get(("attribute", "__call__"))
         return self(called) if called else self.module(node)
 
-    def method(self, node: Node) -> Any:
+    def method(self, node: Captured) -> Any:
         owner = node.parts["inner", "self"]
         return self.partial(node, self.module(owner) if owner.kind == "record" else self(owner))
 
-    def partial(self, node: Node, *first: Any) -> Any:
+    def partial(self, node: Captured, *first: Any) -> Any:
         """A partial or a method, as a function of the arguments that are left."""
         inner, keywords = node.parts["inner", "function"], self.each(node, "keyword")
         parameters = inspect.signature(node.value).parameters.values()
@@ -218,7 +218,7 @@ class _Functions(_Values):
         twin = eval(source, scope | {"_function": self(inner)})
         defaults = {id(n.value): n for n in inner.reach()}
         given = [p.default for p in left if p.default is not p.empty]
-        twin.__defaults__ = tuple(self(defaults.get(id(d)) or Node(d)) for d in given) or None
+        twin.__defaults__ = tuple(self(defaults.get(id(d)) or Captured(d)) for d in given) or None
         return self.finish(twin)
 
 # %% ../../nbs/library/compile/freezing.ipynb #929c1a8f
@@ -237,7 +237,7 @@ class FrozenCopy(_Functions):
         self.scope[name := f"given{len(self.scope)}"] = value
         return name
 
-    def _argument(self, node: Node) -> str:
+    def _argument(self, node: Captured) -> str:
         if node.kind == "data":
             self.passed.append(array := _placed(node.array, self.convert))
             self.key.append((layout := Layout.of(array, writable=True),))

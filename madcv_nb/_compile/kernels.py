@@ -20,7 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, overload, register_jitable
 
 from .._base.checks import Array
-from .vectors import Lanes, Vector, emitted, loop, offset, read, write
+from .vectors import Lanes, Register, emitted, loop, offset, read, write
 
 # %% ../../nbs/library/compile/kernels.ipynb #01fd4916
 @contextmanager
@@ -259,7 +259,7 @@ def _adder(width: int, shared: bool = True) -> Any:
         origin = lanes.load(own)
 
         def step(t: Any, *sums: Any) -> list[Any]:
-            low, high, squares, batch = (Vector(lanes, each) for each in sums)
+            low, high, squares, batch = (Register(lanes, each) for each in sums)
             value = lanes.load(offset(b, values, t, row))
             at = offset(b, weights, t, gap)
             part = (value - origin) * (lanes.spread(read(b, at)) if shared else lanes.load(at))

@@ -24,7 +24,7 @@ from madcv_nb._compile.vectors import (
     TRUTH,
     WHOLE,
     Lanes,
-    Vector,
+    Register,
     lane_by_lane,
     loop,
     offset,
@@ -57,8 +57,8 @@ def _shared(name: str, *operands: Any) -> Any:
         function = ir.Function(module, kind, label)
         function.linkage = "internal"
         inner = Lanes(ir.IRBuilder(function.append_basic_block()), lanes.width)
-        inner.builder.ret(_FORMULAS[name](*(Vector(inner, a) for a in function.args)).value)
-    return Vector(lanes, lanes.builder.call(module.globals[label], [v.value for v in operands]))
+        inner.builder.ret(_FORMULAS[name](*(Register(inner, a) for a in function.args)).value)
+    return Register(lanes, lanes.builder.call(module.globals[label], [v.value for v in operands]))
 
 
 def _operation(name: Any, operands: Sequence[Any], inline: bool) -> Any:
@@ -194,7 +194,7 @@ class _Writer:
                 else:
                     values[i] = self.value(i, values)
             real = wide.spread(offset(b, WHOLE(rows), k, -ROW_LANES)) > wide.numbered()
-            pairs = zip((Vector(wide, total) for total in totals), terms, strict=True)
+            pairs = zip((Register(wide, total) for total in totals), terms, strict=True)
             return [real.where(_number(values[i]) + total, total).value for total, i in pairs]
 
         def state(lane: Any, *results: Any) -> list[Any]:
@@ -204,7 +204,7 @@ class _Writer:
             return [b.insert_element(result, _across(b, total), lane) for result, total in pairs]
 
         results = loop(b, self.lanes.count, state, [self.lanes.of()(None)] * len(group))
-        self.values |= {i: Vector(self.lanes, v) for i, v in zip(group, results, strict=True)}
+        self.values |= {i: Register(self.lanes, v) for i, v in zip(group, results, strict=True)}
 
 
 def _across(builder: Any, value: Any) -> Any:

@@ -22,7 +22,7 @@ from .kernels import kernel
 from .operations import FOR_FEATURES
 from .sweeps import places, sweep
 from .tape import Tape, aligned
-from .vectors import WHOLE, Lanes, Vector, copier, loop, offset
+from .vectors import WHOLE, Lanes, Register, copier, loop, offset
 from .wrappers import Version, from_tape
 
 # %% ../../nbs/library/compile/programs.ipynb #38128b62
@@ -145,7 +145,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = Lanes(builder, LANES)
-        x, y, z = (Vector(lanes, v) if v.type == _VECTOR else lanes.spread(v) for v in args)
+        x, y, z = (Register(lanes, v) if v.type == _VECTOR else lanes.spread(v) for v in args)
         return x.fused(y, z).value
 
     return _lanes(a, b, c), generate

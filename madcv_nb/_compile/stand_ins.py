@@ -16,8 +16,8 @@ import numba
 import numpy as np
 from scipy import special
 
-from .captures import IMMUTABLE, Copier, Node, Snapshot, package_of
-from .rows import FEWEST_ROWS, Data, Rows, dot, each, over_rows
+from .captures import IMMUTABLE, Captured, Copier, Snapshot, package_of
+from .rows import FEWEST_ROWS, Data, Rows, each, over_rows, symbolic_dot
 from .semantics import logsumexp, softmax
 from .tables import bincount, from_sequence, interp, searchsorted, teach_arrays
 from .tape import MAX_PATHS, Tape, Untraceable
@@ -207,7 +207,7 @@ _NUMPY |= {theirs: partial(_if_symbols, ours, theirs) for theirs, ours in _OURS.
 _NUMPY |= {make: partial(_convert, make) for make in (np.array, np.asarray, np.asanyarray)}
 _NUMPY |= {make: partial(_blank, make) for make in (np.zeros, np.ones, np.full, np.eye)}
 _NUMPY |= {make: partial(_blank_like, make) for make in (np.zeros_like, np.ones_like, np.full_like)}
-_NUMPY |= {np.empty_like: _NUMPY[np.zeros_like], np.dot: dot}
+_NUMPY |= {np.empty_like: _NUMPY[np.zeros_like], np.dot: symbolic_dot}
 _NUMERIC = ("numpy", "scipy", "math")
 teach_arrays()
 
@@ -258,12 +258,12 @@ class Symbolic(Copier):
 
     def __init__(self) -> None:
         super().__init__()
-        self.exposed, self.instances = False, dict[Node, Any]()
+        self.exposed, self.instances = False, dict[Captured, Any]()
 
-    def data(self, node: Node) -> Any:
+    def data(self, node: Captured) -> Any:
         return _sealed(node.value)
 
-    def fixed(self, node: Node) -> Any:
+    def fixed(self, node: Captured) -> Any:
         value, twin = node.value, stand_in(node.value)
         harmless = isinstance(value, IMMUTABLE | np.ufunc) or value is numba
         self.exposed |= twin is value and not (harmless or value is numba.prange)
@@ -275,19 +275,19 @@ class Symbolic(Copier):
         function.__globals__.update(_BUILTINS)  # the user's own names come later, and prevail
         return function
 
-    def partial(self, node: Node) -> Any:
+    def partial(self, node: Captured) -> Any:
         function = self.each(node, "inner")["function"]
         return partial(function, *self.each(node, "item").values(), **self.each(node, "keyword"))
 
-    def sequence(self, node: Node) -> Any:
+    def sequence(self, node: Captured) -> Any:
         kind: Any = type(node.value)
         make = {list: _List, tuple: _Tuple}.get(kind, getattr(kind, "_make", None))
         return make(self.each(node, "item").values()) if make else self.fixed(node)
 
-    def mapping(self, node: Node) -> Any:
+    def mapping(self, node: Captured) -> Any:
         return _Dict(self.each(node, "item")) if type(node.value) is dict else self.fixed(node)
 
-    def instance(self, node: Node) -> Any:
+    def instance(self, node: Captured) -> Any:
         if node not in self.instances:
             value = self.instances[node] = node.value
             bases = (types.ModuleType, types.SimpleNamespace, object)
@@ -302,13 +302,13 @@ class Symbolic(Copier):
                 vars(self.instances[node]).update(self.each(node, "attribute"))
         return self.instances[node]
 
-    def method(self, node: Node) -> Any:
+    def method(self, node: Captured) -> Any:
         inner = node.under("inner")
         copy = self.instance if inner["self"].kind == "record" else self
         owner = copy(inner["self"])
         return types.MethodType(self(inner["function"]), owner)
 
-    def record(self, node: Node) -> Any:
+    def record(self, node: Captured) -> Any:
         twin = self.instance(node)
         if twin is node.value or ("attribute", "__call__") not in node.parts:
             return twin

@@ -17,7 +17,7 @@ from .._base.checks import Array
 from .._chains.shifts import Density, as_density
 from .._chains.transition import Offers
 from .._compile.face import Graph, Value
-from .density import CLIFF, find_edges, has_jump, rounding
+from .density import CLIFF, find_support_edges, has_jump, rounding
 from .operator import Operator
 from .._features.family import Features, Monomials, Weights
 from .._run.sample import Sample
@@ -64,7 +64,7 @@ def shifts_for(offers: Offers, sample: Sample) -> Array:
     assert offers.log_density
     density, every = as_density(offers.log_density.map), -(-sample.size // SHIFT_STATES)
     picked = [block["start"][-block.first % every :: every].copy() for block in sample.blocks()]
-    edges = find_edges(density, states := np.vstack(picked))
+    edges = find_support_edges(density, states := np.vstack(picked))
     if (offers.score and not len(edges)) or has_jump(density, states):
         return np.zeros(states.shape[1])
     return choose_shifts(density, states, edges)

@@ -105,7 +105,7 @@ FEWEST_BEYOND = 5  # draws; with fewer, their spacing says little
 
 
 def too_extreme(levels: Array, size: int) -> list[Doubt]:
-    """A doubt of those quantiles that so many draws cannot place.
+    """A doubt of those quantiles that this many draws cannot place.
 
     >>> too_extreme(np.array([0.001, 0.5]), 4000)[0].text.split(",")[0]
     'Too few draws lie beyond the 0.1% quantile'

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['STRETCH_TIMES', 'FEWEST_STRETCHES', 'Solver', 'OUTERMOST', 'ROWS_AT_ONCE', 'DIAGONAL_NUDGE', 'RESOLUTION',
-           'MOST_UNEVEN', 'STEEPNESS', 'stretches_for', 'Regression', 'plain_fit', 'least_squares', 'blended']
+           'MOST_UNEVEN', 'STEEPNESS', 'stretches_for', 'Regression', 'plain_fit', 'jackknifed_fit', 'blended']
 
 # %% ../../nbs/library/draws/jackknife.ipynb #21ac3b6e
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +31,7 @@ FEWEST_STRETCHES = 16  # with fewer, the jackknife's own error is over a fifth
 
 
 def stretches_for(size: int, slowest: float) -> int:
-    """Into how many stretches to cut so many draws, given their longest autocorrelation time.
+    """Into how many stretches to cut this many draws, given their longest autocorrelation time.
 
     >>> stretches_for(4000, slowest=8.0)
     50
@@ -64,7 +64,7 @@ MOST_UNEVEN = 3.0  # of size × sum(a²); sound terms give 2 when they are half 
 
 
 @np.errstate(all="ignore")
-def least_squares(
+def jackknifed_fit(
     program: Callable[[Block], Array], run: Block, stretches: int, **choices: Any
 ) -> Solver | None:
     """Prepare to fit any f by the program's rows. None, if they are unsound."""

@@ -19,7 +19,7 @@ from madcv_nb._controls.density import (
     EDGE_REACH,
     LINE_POINTS,
     LINES,
-    find_edges,
+    find_support_edges,
     has_jump,
     outward,
     spread_over,
@@ -165,7 +165,11 @@ def allowed_terms(posterior: Draws) -> Terms:
     with clock("checking the density", None):
         if has_jump(density, draws):
             return Terms(fault="The log density has a jump")
-        edges, flux, simple = find_edges(density, draws), 0.0, not posterior.held and d <= MOST_AXES
+        edges, flux, simple = (
+            find_support_edges(density, draws),
+            0.0,
+            not posterior.held and d <= MOST_AXES,
+        )
         if len(edges) and simple:
             edges, flux = _far_edges(density, draws, edges)
         if scores is not None and not len(edges):

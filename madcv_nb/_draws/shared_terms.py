@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['ALL_DEGREES', 'DRAWS_PER_TERM', 'FREE_TERMS', 'FIT_WORK', 'KERNELS', 'DRAWS_PER_KERNEL', 'KERNEL_WIDTH',
-           'IDENTITY_DEGREES', 'stein_frame', 'design_of', 'most_terms', 'polynomial_fits', 'monomials', 'field_terms',
-           'kernel_terms', 'stein_fits', 'one_degree', 'ratio_terms']
+           'IDENTITY_DEGREES', 'stein_frame', 'design_of', 'most_terms', 'polynomial_fits', 'monomial_rows',
+           'field_terms', 'kernel_terms', 'stein_fits', 'one_degree', 'ratio_terms']
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #22ea62fe
 from collections.abc import Iterator, Sequence
@@ -19,10 +19,10 @@ from .._chains.shifts import Density, shift_weights
 from .._chains.transition import Block, Offers, Score
 from .._compile.face import Graph, Program, assemble
 from .._controls.generator import Stein
-from .._controls.identities import FLAT, whitened, whitening
+from .._controls.identities import NO_VARIANCE, whitened, whitening
 from .._controls.operator import Operator
 from .._controls.ratios import DensityRatios, choose_shifts
-from .jackknife import Solver, least_squares
+from .jackknife import Solver, jackknifed_fit
 from .._features.family import Monomials
 from .._features.polynomials import Variables, gradient
 
@@ -42,7 +42,10 @@ def design_of(operator: Operator, terms: Sequence[Any], pooled: Sequence[Any] = 
 # %% ../../nbs/library/draws/shared_terms.ipynb #f9e8c65a
 ALL_DEGREES = (1, 2, 3, 4, 5, 6, 8)
 DRAWS_PER_TERM = 2  # with fewer, the error in the weights outweighs the residual
-FREE_TERMS, FIT_WORK = 250, 2e10  # beyond so many terms, draws × terms² must fit in a second or two
+FREE_TERMS, FIT_WORK = (
+    250,
+    2e10,
+)  # beyond this many terms, draws × terms² must fit in a second or two
 
 
 def most_terms(draws: int) -> float:
@@ -65,7 +68,7 @@ def polynomial_fits(
         else:
             break
         if not (
-            solve := least_squares(program, run, stretches, terms=operator.name, degree=degree)
+            solve := jackknifed_fit(program, run, stretches, terms=operator.name, degree=degree)
         ):
             break
         solvers.append(solve)
@@ -80,7 +83,7 @@ def _monomials(d: int, degree: int) -> Program:
     return assemble([family.value(graph, polynomial) for polynomial in [*powers, *slopes]])
 
 
-def monomials(u: Array, degree: int) -> tuple[Array, Array]:
+def monomial_rows(u: Array, degree: int) -> tuple[Array, Array]:
     """Their values as (monomial, draw), and their gradients as (axis, monomial, draw).
 
     >>> values, gradients = monomials(np.array([[3.0]]), 2)
@@ -94,7 +97,7 @@ def monomials(u: Array, degree: int) -> tuple[Array, Array]:
 
 def field_terms(run: Block, degree: int) -> Array:
     """A row for each axis and each monomial up to this degree."""
-    values, gradients = monomials(run["start"], degree)
+    values, gradients = monomial_rows(run["start"], degree)
     return np.asarray(gradients + values * run["score"].T[:, None]).reshape(-1, run.size)
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #d7d0be9a
@@ -117,7 +120,7 @@ IDENTITY_DEGREES = (2, 3, 4)  # at degree 1, C makes no difference
 def _with_identity(draws: Array, scores: Array, stretches: int) -> list[Solver]:
     """The polynomial fits for C = I, along the principal axes."""
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-    if len(variances) == 1 or variances[0] <= FLAT * variances[-1]:
+    if len(variances) == 1 or variances[0] <= NO_VARIANCE * variances[-1]:
         return []
     usual, run = stein_frame(draws, scores, axes * np.sqrt(variances))
     operator = Stein(usual.features, Offers(score=Score(variances[0] / variances)))
@@ -135,7 +138,7 @@ def _richer(run: Block, stretches: int) -> Iterator[Solver | None]:
             parts = field_terms(block, degree - 1), kernel_terms(block, centres)
             return np.vstack([np.ones(block.size), *parts])
 
-        return least_squares(rows, run, stretches, terms="Stein", degree=degree)
+        return jackknifed_fit(rows, run, stretches, terms="Stein", degree=degree)
 
     if d * (d + 1) + KERNELS <= most:
         yield fit(2, centres)
@@ -157,7 +160,7 @@ def one_degree(draws: Array, scores: Array, stretches: int, degree: int) -> list
     operator, run = stein_frame(draws, scores, whitening(draws))
     check_size(operator.count(degree), run.size, f"degree={degree}", 1)
     program = design_of(operator, operator.terms(degree))
-    solve = least_squares(program, run, stretches, terms=operator.name, degree=degree)
+    solve = jackknifed_fit(program, run, stretches, terms=operator.name, degree=degree)
     return [solve] if solve else []
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #312fa765

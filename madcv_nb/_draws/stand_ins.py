@@ -15,7 +15,7 @@ import numpy as np
 from .._base.checks import Array
 from .._controls.identities import whitening
 from .block import NormalBlock, OfRows, StandIn
-from .shared_terms import field_terms, monomials, stein_frame
+from .shared_terms import field_terms, monomial_rows, stein_frame
 from .._report.convergence import ranks
 from .._run.sample import FOLDS
 
@@ -80,7 +80,7 @@ class LocalFields:
     def _polynomials(self) -> tuple[Array, Array]:
         d = self.run["start"].shape[1]
         sizes = {k: comb(d + k, k) for k in range(HIGHEST + 1)}
-        return monomials(
+        return monomial_rows(
             self.run["start"], max(k for k in sizes if k < 2 or sizes[k] <= 2 * self.most)
         )
 
@@ -100,7 +100,7 @@ class LocalFields:
         u, gradient = self._smooth(y)
         if len(gradient) == 1:  # there is only one direction
             return StandIn(0.0, 1.0, u, gradient[0], self.terms[0])
-        powers = monomials(self.run["start"], self.degree)[0]
+        powers = monomial_rows(self.run["start"], self.degree)[0]
         rates = (gradient[:, None] * powers).reshape(self.terms.shape)
         of_u = np.linalg.qr(np.polynomial.legendre.legvander(np.arcsinh(u), 6))[0]
         wishes = np.stack([rates, self.terms - self.terms @ of_u @ of_u.T], axis=2)

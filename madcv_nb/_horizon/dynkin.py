@@ -16,7 +16,7 @@ import numpy as np
 from .._base.checks import Array, tolerating
 from .._base.limits import rows_at_once
 from .._chains.jump_step import Outrun
-from .._chains.jumps import TRIALS, scan, telling, with_peaks
+from .._chains.jumps import EVENT_TRIALS, scan, telling, with_peaks
 from .._compile.face import WIDTH
 from .._features.polynomials import Variables, monomials
 from .events import AT_ONCE, UNDER_WAY, Crowd, Waits
@@ -54,7 +54,7 @@ def _product(variables: Sequence[Any], term: Sequence[int]) -> Any:
 
 
 class Powers:
-    """The monomials that so many paths can fit. Those variables that breed are `logs`."""
+    """The monomials that this many paths can fit. Those variables that breed are `logs`."""
 
     def __init__(
         self, variables: Variables, logs: Sequence[int], changes: Array, paths: int
@@ -127,12 +127,12 @@ class JumpSampler(Sampler):
     ends: Array  # of its stages
     dates: Array  # the horizons too: a stage must end on each
     times: Array  # at which a sample of the waits began
-    terms: Callable[[int], Powers]  # for so many training paths
+    terms: Callable[[int], Powers]  # for this many training paths
 
     long_lived = False
 
     def stages(self, paths: int) -> Array:
-        """The time at which each ends, with so many training paths. They hold equal events."""
+        """The time at which each ends, with this many training paths. They hold equal events."""
         count = max(int(min(STAGES * (paths / 1000) ** 0.5, self.life / 2)), 1)
         inner = np.quantile(self.times, np.arange(1, count) / count)
         moments, cuts = self.horizon.moments, np.unique([0, *inner, *self.horizon.moments])
@@ -227,7 +227,7 @@ def jump_sampler(horizon: Horizon, rng: np.random.Generator) -> JumpSampler:
     """A sampler of plain paths for this horizon."""
     sampler, states = None, horizon.transition.x0.reshape(1, -1)
     more = ends = np.union1d(dates(horizon), horizon.moments)[1:]
-    for _ in range(TRIALS):
+    for _ in range(EVENT_TRIALS):
         if (jumps := horizon.transition).chain._timed:
             times = np.append(scan(jumps, ends[-1], rng), more)
             if (chain := with_peaks(jumps, states, times))._peaks != jumps.chain._peaks:

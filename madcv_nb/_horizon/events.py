@@ -56,7 +56,7 @@ class Waits:
         return Waits, (self.horizon, self.terms)
 
     def starts(self, paths: int) -> Array:
-        """So many rows at x0."""
+        """This many rows at x0."""
         horizon, rows = self.horizon, np.zeros((paths, self.width))
         rows[:, : self.d] = horizon.transition.x0.ravel()
         rows[:, self.d + 1] = -1.0 if horizon.until and horizon.until.first else 0.0
@@ -221,7 +221,7 @@ class Crowd:
         return np.flatnonzero(self.stages < len(self.ends))
 
     def advance(self, steps: int = AT_ONCE) -> bool:
-        """Take up to so many waits in each lane. False once all the paths have ended."""
+        """Take up to this many waits in each lane. False once all the paths have ended."""
         waits, lanes, failed = self.waits, len(self.owners), 0
         places = self.owners, self.stages, self.queue, self.counts
         filing = self.rows, self.after, self.d, self.ends, places, self.kept

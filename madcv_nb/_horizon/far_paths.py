@@ -137,7 +137,7 @@ def _on_rare_noise(sampler: Sampler, reach: float, rng: np.random.Generator) -> 
 
 # %% ../../nbs/library/horizon/far_paths.ipynb #37c6a98b
 def _drawn(shares: Array, count: int, rng: np.random.Generator) -> tuple[Any, Array]:
-    """So many places, spread in proportion to the shares, and how often each could be expected."""
+    """Some places, spread in proportion to the shares, and how often each could be expected."""
     totals = shares.cumsum()
     places = totals.searchsorted(totals[-1] * (np.arange(1, count + 1) - rng.random()) / count)
     return places, count * shares[places] / totals[-1]

@@ -13,7 +13,7 @@ from .._base.checks import Array
 from .._fit.long_run import LEAP
 from .._fit.tolerance import PATIENT_WORK, Need, forecast
 from .replicates import Replicates
-from .sampler import FEWEST_TRAINING, Sampler
+from .sampler import FEWEST_TRAINING_PATHS, Sampler
 from .sobol import BASES, MOST_BITS, NUDGED, SobolNoise, rotated
 from .time_steps import FINEST, refinement, settled
 from .._report.doubts import Doubt
@@ -39,7 +39,7 @@ def _work_left(run: Replicates, tol: Array) -> float:
 FIRST_PATHS = 1024
 SCRAMBLINGS = 16  # Sobol points gain from being many in each, so only enough for an error bar
 TRAINING_PATHS = 1000, 4000, 16_000, 64_000
-PATIENCE = 4  # an idea may cost one part in so many of the work ahead
+PATIENCE = 4  # an idea may cost one part in this many of the work ahead
 SEARCH_WORK = 2e9  # spent in looking for an event, or for more of them
 
 _BIASED = (
@@ -64,7 +64,9 @@ class Race:
     def _begin(self, sampler: Sampler) -> None:
         horizon, most = sampler.horizon, sampler.most_training
         sobol = SobolNoise.of(horizon) if sampler.long_lived else None
-        self.trainings = sorted({min(n, most) for n in TRAINING_PATHS if most >= FEWEST_TRAINING})
+        self.trainings = sorted(
+            {min(n, most) for n in TRAINING_PATHS if most >= FEWEST_TRAINING_PATHS}
+        )
         single = not (horizon.until or horizon.earlier)
         self.may_turn = bool(sobol and len(sobol.rows) > 1 and single)
         self.best = self._started(replace(sampler, sobol=sobol))
@@ -76,7 +78,7 @@ class Race:
         return run
 
     def _extend(self, run: Replicates, paths: float) -> bool:
-        """To about so many paths, or with Sobol points to a power of two. False at the cap."""
+        """To about this many paths, or with Sobol points to a power of two. False at the cap."""
         limit = int(min(self.cap / run.count, 2**MOST_BITS))
         n = min(ceil(paths / run.count), limit)
         if run.sampler.sobol and n > run.n:

@@ -18,7 +18,7 @@ from .boundary import coordinates_read
 from .far_paths import far_paths
 from .paths import Horizon, independent
 from .sampler import Sampler
-from .sobol import generators, scrambled
+from .sobol import direction_numbers, scrambled
 from .time_steps import extrapolated
 from .._report.batches import Batches
 from .._report.budget import ROUNDING, Mean
@@ -130,7 +130,7 @@ def _certain(horizon: Horizon) -> Any:
 
 
 class Replicates:
-    """So many replicates of a sampler, each with `n` paths so far."""
+    """This many replicates of a sampler, each with `n` paths so far."""
 
     def __init__(self, sampler: Sampler, count: int, where: Run, rng: np.random.Generator):
         self.sampler, self.count, self.where, self.n = sampler, count, where, 0
@@ -154,7 +154,7 @@ class Replicates:
         pieces = _pieces(sampler, self.count, range(self.n, n))
         steps = [ceil(len(some) * len(numbers) * sampler.life) for some, numbers in pieces]
         room = self.sums if n == 1 and not self.where.executor else None  # which saves a copy
-        unscrambled = sobol and generators(len(sobol.rows), max(n - 1, 1).bit_length())
+        unscrambled = sobol and direction_numbers(len(sobol.rows), max(n - 1, 1).bit_length())
         task = partial(_task, sampler, self.origin, self.seed, unscrambled, room)
         sums, tallies = zip(*self.where.map(sampler.horizon, task, pieces, steps), strict=True)
         if room is None:

@@ -20,11 +20,11 @@ from .._report.doubts import Doubt, listed
 from .._report.report import Outcome
 from .lagged import Lagged, Pieces
 from madcv_nb._response.parameter import (
-    NUDGE,
+    PARAMETER_NUDGE,
     Parameter,
     Twins,
-    coefficients,
     generator_slopes,
+    moving_columns,
     sides,
 )
 from .second_fit import TwoFits
@@ -61,11 +61,11 @@ FAINT = 0.05  # of the usual noise
 
 def has_score(parameter: Parameter, transition: Any, states: Array) -> bool:
     """Whether the table's weights hold, as far as these states show."""
-    scheme, here = transition.offers.scheme, coefficients(transition, states)
+    scheme, here = transition.offers.scheme, moving_columns(transition, states)
     if not parameter.smooth or has_clock(transition.chain) or (scheme and scheme.edges is not None):
         return False
     for twin in Twins(parameter, transition).twins.values():
-        change = {name: v - here[name] for name, v in coefficients(twin, states).items()}
+        change = {name: v - here[name] for name, v in moving_columns(twin, states).items()}
         if transition.offers.jumps:
             beyond = change["rates"][here["rates"] == 0].any()
         elif (sigma := transition.normal.sigma).ndim == 2:
@@ -124,7 +124,7 @@ class ByScore(Derivative, Lagged):
     def _slopes(self, graph: Graph, problem: Problem, j: int) -> Iterator[tuple[Value, Value]]:
         """Each coefficient's slope in entry j, and its weight."""
         (high, low, per), transition = sides(graph, self.parameter, j), problem.transition
-        for name, values in coefficients(transition, transition.x0.reshape(1, -1)).items():
+        for name, values in moving_columns(transition, transition.x0.reshape(1, -1)).items():
             for i in range(values.size if name != "mean" else 0):
                 slope = (high.column(name, i) - low.column(name, i)) * per
                 yield slope, graph.column(f"per_{name}", i)
@@ -148,7 +148,10 @@ class ByScore(Derivative, Lagged):
     def centred(
         self, j: int, e: Mean, whole: Mean, oldest: Mean, more: Sequence[Mean]
     ) -> tuple[Mean, Mean]:
-        scores, per = more[j % len(more)], 1 / (NUDGE * self.parameter.scales[j % len(more)])
+        scores, per = (
+            more[j % len(more)],
+            1 / (PARAMETER_NUDGE * self.parameter.scales[j % len(more)]),
+        )
         weights, value = [1, -scores.value, -e.value], whole.value - e.value * scores.value
         mean = weighted(np.array(weights), [whole, e, scores], value)
         return mean.with_rounding(e.rounding * per), oldest
