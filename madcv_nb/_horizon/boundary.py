@@ -97,7 +97,7 @@ def _sometime(
 
 # %% ../../nbs/library/horizon/boundary.ipynb #6a44400a
 def _bend(tape: Any, sides: Sequence[int], edges: Array) -> tuple[float, float, float] | None:
-    """The edge that is nearest to this comparison's level, its inner side, and that power."""
+    """The edge that is nearest to this comparison's constant, its inner side, and 1 - p/2."""
     pair = [list(tape.nodes)[i] for i in sides]
     own = {tuple(edges[node[1]].tolist()) for node in pair if node[0] == "input"}
     if len(own) != 1 or any(node[0] not in ("input", "constant") for node in pair):

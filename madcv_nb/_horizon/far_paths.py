@@ -36,7 +36,7 @@ class FarPaths(NamedTuple):
     """Paths on rare noise."""
 
     values: Array  # (plain or corrected, component, path)
-    weights: Array  # that a run would give them
+    weights: Array  # the importance weights that a run on Sobol points would give them
     chances: Array  # for which they stand, as (component, path)
 
     def of_f(self, j: int, origin: float) -> Unseen:

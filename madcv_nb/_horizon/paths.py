@@ -39,7 +39,7 @@ class Grid(NamedTuple):
     lead: float  # how far the clock runs ahead, so that rounding never leaves it short of a date
 
     def sizes(self, first: int, length: int) -> Array:
-        """Those of this many consecutive steps."""
+        """The sizes of `length` consecutive steps, from step number `first`."""
         pieces = self.counts.cumsum().searchsorted(first + np.arange(length), "right")
         return np.asarray((np.diff(self.edges) / self.counts)[pieces])
 
@@ -68,7 +68,7 @@ class Horizon(Problem):
         self.steps, self.definition = steps, (chain, f, x0, steps, until, when)
         self.moments = np.array(steps if when is None else when, float, ndmin=1)  # the horizons
         self.shape, self.size = np.shape(when) + self.f.shape, len(self.moments) * self.f.size
-        transition = self.euler = self.transition  # `prepare` may replace the second
+        transition = self.euler = self.transition  # `prepare` may replace self.transition
         self.width += 3 * (self.size - self.f.size) + (len(self.moments) - 1) * transition.d
         self.coordinates = transition.d - has_clock(chain)  # a clock has no noise, and comes last
         self.noises = transition.own_noise(np.zeros((1, len(transition.laws)))).shape[1]
@@ -83,7 +83,7 @@ class Horizon(Problem):
 
         self.grid: Grid | None = None
         self.ladder, self.boundary = Ladder(1, 1, 1), cast(Any, None)
-        self.prepare: Callable[[Horizon], None] | None = None  # what chose those two, and the step
+        self.prepare: Callable[[Horizon], None] | None = None  # sets those two, and the scheme
 
     @property
     def earlier(self) -> list[int]:
@@ -177,7 +177,8 @@ class Group:
         self.odds = 1 / luck  # a live path's chance of having come so far, over its luck
         if horizon.grid:
             self.states[horizon.coordinates :] = horizon.grid.lead
-        self.passing = [(mark, self.ends.copy()) for mark in horizon.earlier]  # the states there
+        # For each earlier horizon: its step, and the states there.
+        self.passing = [(mark, self.ends.copy()) for mark in horizon.earlier]
 
     def advance(self, noise: Array) -> None:
         """Take these steps, with a column of noise for each live path."""
@@ -228,7 +229,7 @@ class Group:
         self.taken += length
 
     def _drop(self, block: Block, stops: Any, unused: Array) -> None:
-        """File the paths that have stopped, and any noise that came after their crossings."""
+        """Record where these paths stopped, and any noise that came after their crossings."""
         done, going, boundary = (
             np.flatnonzero(stops),
             np.flatnonzero(stops == 0),

@@ -39,7 +39,7 @@ def _work_left(run: Replicates, tol: Array) -> float:
 FIRST_PATHS = 1024
 SCRAMBLINGS = 16  # Sobol points gain from being many in each, so only enough for an error bar
 TRAINING_PATHS = 1000, 4000, 16_000, 64_000
-PATIENCE = 4  # an idea may cost one part in this many of the work ahead
+PATIENCE = 4  # a rotation or a fit may cost one part in this many of the work ahead
 SEARCH_WORK = 2e9  # spent in looking for an event, or for more of them
 
 _BIASED = (

@@ -37,7 +37,7 @@ from .._fit.solve import ridge_solution
 from .paths import Group, Horizon, Stretch, as_rows, between, independent, walk
 
 # %% ../../nbs/library/horizon/regressors.ipynb #1a6dc784
-SIZES = [(8, 2), (6, 2), (4, 2), (2, 2), (2, None)]  # degree, order
+SIZES = [(8, 2), (6, 2), (4, 2), (2, 2), (2, None)]  # degree, and order in the noise
 PATHS_PER_TERM = 50  # the noise in the weights then adds about 2% to the variance at each step
 MOST_TRAINING_PATHS = (
     16_000  # more paths add no terms, and serve only stages that few of them reach
@@ -196,7 +196,8 @@ def _stage_starts(horizon: Horizon, lives: Array, terms: int) -> list[int]:
         return list(range(horizon.steps))
     latest = np.sort(lives)[max(len(lives) - terms * ROWS_PER_TERM, 0)]
     stages = int(np.clip(len(lives) / (terms * PATHS_PER_TERM), 1, max(latest, 1)))
-    changes = horizon.grid.counts.cumsum() if horizon.grid else horizon.earlier  # of step or aim
+    # A stage also begins wherever the step size may change, and at each earlier horizon.
+    changes = horizon.grid.counts.cumsum() if horizon.grid else horizon.earlier
     even = {int(latest * i / stages) for i in range(stages)}
     return sorted(even | {int(step) for step in changes if step < latest})
 
@@ -236,7 +237,7 @@ class BackwardRegression:
             live = stretches[0].paths
             frame, rows = self._regressors(stretches, target[:, live])
             weights = least_squares(rows, target[:, live])
-            weights[:, : self.terms.still] = 0.0  # those only soak up E[f | X]
+            weights[:, : self.terms.still] = 0.0  # k = 0: those only fit E[f | X]
             weights[: bisect_right(horizon.earlier, first) * horizon.f.size] = 0.0  # horizons past
             target[:, live] -= weights @ rows
             fits.append((frame, weights))

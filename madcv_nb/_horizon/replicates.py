@@ -59,7 +59,7 @@ class Tally:
     """What is kept of f on the finest level, for each component. Squares are from the origin."""
 
     plain: Array  # the sum of squares, as independent paths would have it
-    squares: Array  # that of the weighted values, which are what the run adds up
+    squares: Array  # the same of the values times their importance weights, as the run has them
     largest: Array  # of those squares
     low: Array
     high: Array
@@ -89,7 +89,7 @@ def _task(
     piece: tuple[range, range],
     tick: Callable[[int], None],
 ) -> tuple[Array | None, Tally]:
-    """Run these numbers of these replicates. Return their sums, unless there is `room` for them."""
+    """Run these numbers of these replicates. Their sums go into `room`, or are returned."""
     (replicates, numbers), sobol, abreast = piece, sampler.sobol, sampler.abreast
     fresh = independent(sampler.horizon, rng := _stream(seed, replicates.start, numbers.start))
     shape, together = (2, len(sampler.levels), len(origin)), max(abreast // len(numbers), 1)

@@ -33,18 +33,18 @@ from .._run.work import ROW_WORK, step_work
 
 # %% ../../nbs/library/horizon/sampler.ipynb #a275ea10
 MOST_ABREAST = 4096  # paths in a group
-LONG_LIFE = 0.8  # of the steps; to drop the paths that stop would cost more than the rest of theirs
+LONG_LIFE = 0.8  # of the steps; above this mean life, dropping stopped paths does not pay
 MAX_RECORD = 2**26  # numbers kept of the training paths
 FEWEST_TRAINING_PATHS = 100  # paths: ten for each of ten terms
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Paths to one horizon, or to several *levels* of it with ever fewer steps."""
+    """Paths to a horizon, at one step size or at several *levels*. The finest comes first."""
 
     levels: Sequence[Horizon]
     life: float  # the mean number of steps that a path takes, on the first of them
-    typical: Array  # f on a few independent paths, as (component, path)
+    typical: Array  # f on the pilot's paths, as (component, path)
     sobol: SobolNoise | None = None
     martingales: Sequence[Any] = ()  # one for each level
     training: int = 0

@@ -34,7 +34,7 @@ def direction_numbers(dimensions: int, bits: int) -> Any:
 
 @kernel
 def _scramble(plain: Any, random: Any, out: Any) -> None:
-    """Scramble the generators. The last column of `out` gets the shift."""
+    """Scramble the direction numbers. The last column of `out` gets the shift."""
     for j in range(len(plain)):
         out[j, -1] = random[j, -1]
         for k in range(plain.shape[1]):
@@ -57,7 +57,7 @@ CELL_BITS = 7  # 128 cells to an octave put the cubics within 1e-11
 
 @cache
 def _cubics() -> Array:
-    """For each cell, the quantile at the level x / 2**53 as a polynomial in x."""
+    """For each cell, the quantile of the probability x / 2**53 as a polynomial in x."""
     nodes = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     octave, cell = np.divmod(np.arange(52 << CELL_BITS), 2**CELL_BITS)
     left, width = 2**CELL_BITS + cell, 2.0 ** (octave - CELL_BITS)
@@ -87,7 +87,7 @@ def _normals(
             for i in range(done):
                 later[i] = points[i] ^ flip
             done, bit = 2 * done, bit + 1
-        for i in range(len(points)):  # a level above a half is negative, and we use its mirror
+        for i in range(len(points)):  # a point u above a half is negative, and we use 1 - u
             row[i] = (points[i] ^ points[i] >> 63) >> 11 | 1
         for i in range(len(points)):
             x = row[i]
@@ -145,7 +145,7 @@ class SobolNoise:
     rows: Any  # where each coordinate of the point goes, in the flattened shape
     padded: bool  # whether some noise is independent
     widening: float
-    mirror: Array | None = None  # a unit vector in the first coordinates
+    mirror: Array | None = None  # the unit vector of the Householder reflection, if rotated
 
     @classmethod
     def of(cls, horizon: Horizon) -> "SobolNoise | None":
@@ -194,7 +194,7 @@ class SobolNoise:
         return standard.spread(noise)(0, self.shape[1], [0])[:, :, 0]
 
     def weights(self, first: Array) -> Array:
-        """Those of paths whose widened first coordinate has these values."""
+        """The importance weights of paths whose widened first coordinate has these values."""
         return np.asarray(self.widening * np.exp((self.widening**-2 - 1) / 2 * first**2))
 
     def points(self, keys: Sequence[Any], numbers: range, draw: Draw) -> tuple[Draw, Array]:
