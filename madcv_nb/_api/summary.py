@@ -69,8 +69,8 @@ class Posterior:
 
     @cached_property
     def _r_hats(self) -> dict[str, float]:
-        """Those of the parameters, which concern every answer. A 2 × 2 correlation has four."""
-        most = 4 * self._fit.coordinates.shape[2]
+        """The R-hats that concern every answer: of what is held, and of the small variables."""
+        most = 4 * self._fit.coordinates.shape[2]  # a 2 × 2 correlation has one coordinate
         small = [k for k, a in self._fit.variables.items() if 0 < a[0, 0].size <= most]
         watched = dict.fromkeys([*small, *self._fit.held])
         return rows_of(self._fit, watched).r_hats() if watched else {}
@@ -169,10 +169,11 @@ class Posterior:
             return each.quantiles(levels.ravel())
 
         array, names = self._read(values)
+        # A quantile among tied draws is exact. Falling back to a plain one could spoil the order.
         known = {
             "constant": True,
             "may_fall_back": False,
-        }  # a tie is exact, and the order must stay
+        }
         outcome = self._corrector.of_each(array, statistic, levels.shape, **known)
         doubts = [*outcome.doubts, *too_extreme(levels.ravel(), self._corrector.size)]
         return self._report(replace(outcome, doubts=doubts), names, levels)

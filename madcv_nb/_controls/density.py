@@ -42,6 +42,7 @@ def wrong_slope(
     density: Density, states: Array, given: Array, scale: Array, slack: float = SLOPE_SLACK
 ) -> str:
     """Where the `given` gradients at these states differ from the density's, if they do."""
+    # A step is `drowned` if rounding swamps its difference, and a state `blind` if all were so far.
     blur = rounding(here := density(states))
     for i in spread_over(len(scale), AXES_CHECKED):
         wrong, blind = np.ones((2, len(states)), bool)
@@ -70,9 +71,7 @@ def wrong_slope(
 
 # %% ../../nbs/library/controls/density.ipynb #75613a3e
 EDGE_REACH = 8  # deviations; beyond that, even an exponential tail has almost no mass
-LOG_FALL = (
-    20.0  # a fall in the log density, from the run's furthest state, past which nothing counts
-)
+LOG_FALL = 20.0  # in the log density, from the start of a ray; past such a fall nothing counts
 CLIFF = 1e9  # a fall this large stands for minus infinity
 
 

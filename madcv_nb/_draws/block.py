@@ -28,7 +28,7 @@ class Model(NamedTuple):
 
     evaluate: Callable[[Array], Any]  # the log densities and the scores
     derive: OfRows | None = None  # the derived quantities, side by side
-    cheap: bool = True  # whether we can call it around every draw: not Stan's, nor with any held
+    cheap: bool = True  # to call around every draw; not with stored scores or held parameters
 
     def score(self, points: Array) -> Array:
         return np.asarray(self.evaluate(points)[1])
@@ -107,7 +107,7 @@ class NormalBlock:
     marginal: Any = None  # the hyperparameters' scores, with the block integrated out
 
     def stand_ins(self, combinations: Array, rows: slice = slice(None)) -> Array:
-        """The fields of `StandIn` as (field, combination, draw), for combinations of the base."""
+        """For combinations of the base, the five parts of `StandIn`: (part, combination, draw)."""
         own, used = np.hsplit(combinations, [self.base.shape[1] - self.derived.shape[1]])
         at, some = rows if self.weights is None else slice(None), used.any(axis=0)
         w = own[:, self.block] * self.units[at, None] + used[:, some] @ self.derived[at][:, some]
@@ -135,7 +135,7 @@ BENT_BLOCK = 1e-3  # deviations; well above single precision
 
 
 def _derived(model: Model, draws: Array, centres: Array, block: Any, steps: Array) -> list[Array]:
-    """Those that are linear: their values at the draws, and at the centres with their gradients."""
+    """The linear derived quantities: at the draws, and at the centres with their gradients."""
     with tolerating():
         derive = model.derive
         assert derive
@@ -246,7 +246,8 @@ def _interpolated(model: Model, draws: Array, scores: Array, hyper: list[int]) -
     centres[:, block] = weights @ modes[:, block]
     gaps, inner = (draws - centres)[:, block] / unit, scores[:, block] * unit
 
-    # What each anchor's m, log deviations and S would add to the term, for a unit of its weight.
+    # v is linear in the derivatives of the weights. `effects` is what each anchor adds to the term
+    # for a unit of that derivative, through its correlations, its mode and its log deviations.
     pulls = sum(w[:, None] * (gaps @ each) for w, each in zip(weights.T, precision, strict=True))
     traces = np.tensordot(precision, covariance, ((1, 2), (1, 2)))
     effects = np.column_stack([np.einsum("ti,ti->t", inner @ each, pulls) for each in covariance])
@@ -269,7 +270,7 @@ EXACT_WORK = 4e7  # draws × the block's size², which is also the memory that i
 
 
 def _linear(score: OfRows, draws: Array, scores: Array) -> Any:
-    """The coordinates in each of which its own score is linear."""
+    """The coordinates i whose score s_i is linear in x_i."""
     axes, spread = np.arange(draws.shape[1]), scores.std(axis=0)
     some = draws[:: -(-len(draws) // PROBES)]
     ahead, behind = (slopes(score, some, axes, side / spread)[1] for side in (1, -1))

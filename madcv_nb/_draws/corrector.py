@@ -159,7 +159,7 @@ class Corrector:
         return ours.with_hidden(ours.like_noise(more)).with_rounding(rounding)
 
     def outcome(self, found: Found, constant: Any = False) -> Outcome:
-        """For the columns of these series. `constant` says if one that never changed is exact."""
+        """The means of these series. `constant` says whether one that never changed is exact."""
         (f, fit), chains = found, self.size // self.n
         sums = [Sums(self.n, f.shape[1]) for _ in range(chains)]
         for total, rows in zip(sums, np.split(np.hstack([f, fit.series]), chains), strict=True):

@@ -67,7 +67,7 @@ MOST_UNEVEN = 3.0  # of size × sum(a²); sound terms give 2 when they are half 
 def jackknifed_fit(
     program: Callable[[Block], Array], run: Block, stretches: int, **choices: Any
 ) -> Solver | None:
-    """Prepare to fit any f by the program's rows. None, if they are unsound."""
+    """Prepare to fit any f. `program` gives V' for some draws. None, if the terms are unsound."""
     edges = np.arange(stretches + 1) * run.size // stretches
     each = max(1, ROWS_AT_ONCE * stretches // run.size)
     groups = [edges[first : first + each + 1] for first in range(0, stretches, each)]

@@ -36,13 +36,13 @@ SPANNED = 1e-6  # of a term's size; if the other terms leave less of it, that is
 
 @dataclass(frozen=True)
 class OwnTerms:
-    """One quantity's. Arrays end with the draws."""
+    """The terms of one quantity, `y`. The last axis of each array is for the draws."""
 
     y: Array
     normal: StandIn | None  # in the block, if the quantity moves with that
     fields: LocalFields  # for a stand-in otherwise
-    neighbours: Array  # more terms
-    shared: tuple[Array, Array]  # an orthonormal basis for the simplest shared terms; its means
+    neighbours: Array  # the terms of the fields in its neighbours, if it has any
+    shared: tuple[Array, Array]  # an orthonormal basis for the simplest shared terms; true means
 
     @cached_property
     def stand(self) -> StandIn:
@@ -50,6 +50,7 @@ class OwnTerms:
 
     @cached_property
     def guess(self) -> Array:
+        """The stand-in's value at each draw."""
         return np.asarray(self.stand.centre + self.stand.scale * self.stand.u)
 
     @cached_property
@@ -57,7 +58,7 @@ class OwnTerms:
         return np.sort(self.guess)
 
     def _terms(self, psi: Any, rates: Any) -> Array:
-        """Those of these ψ and ψ', and the neighbours'."""
+        """The terms of these ψ, whose derivatives are `rates`, and those of the neighbours."""
         slope, score = self.stand[3:]
         return np.vstack(
             [*(r * slope + p * score for p, r in zip(psi, rates, strict=True)), self.neighbours]
@@ -133,6 +134,7 @@ class Space:
 
     @cached_property
     def _marks(self) -> Array:
+        """Each coordinate and its distance from its mean, squashed so that no outlier counts."""
         squashed = np.tanh(standardised(self.draws.T) / 2)
         return standardised(np.array([squashed, np.abs(squashed)]))
 
@@ -162,7 +164,7 @@ class Space:
         return cross_solver(self._base[0])
 
     def _in_block(self, y: Array) -> Iterator[StandIn]:
-        """One of the base, if it has a quantity's ranks, and otherwise a combination."""
+        """For each row of y: the member of the base with the same ranks, or else a combination."""
         assert self.block
         (base, theirs), spread = self._base, self.block.base.std(axis=0) + 1e-150
         alike = standardised(ranks(y)) @ theirs.T / y.shape[1]

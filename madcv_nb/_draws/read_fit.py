@@ -109,7 +109,7 @@ def _is_noisy(posterior: Draws, density: Density, draws: Array) -> bool:
 
 
 def _density(posterior: Draws) -> Density:
-    """The log density of rows, with what is held as at the first draw."""
+    """The log density of rows, with the first draw's held parameters."""
     evaluate, together = posterior.evaluate, posterior.evaluate_rows
     assert evaluate
     if together and posterior.scores is not None:
@@ -124,7 +124,7 @@ class Terms:
     scores: Array | None = None  # a row for each draw
     ratios: tuple[Operator, Block] | None = None  # as from `ratio_terms`
     fault: str = ""
-    flux: float = 0.0  # at edges that the terms ignore; a mean is out by under this times its range
+    flux: float = 0.0  # at the ignored edges; times the range of f, it bounds the mean's bias
 
 
 _BROKEN = (

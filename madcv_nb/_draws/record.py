@@ -24,8 +24,8 @@ class Draws:
 
     variables: Mapping[str, Any]  # what may be reported
     coordinates: Array
-    # The log density and its gradient (or None) at a point, with what is held as at a draw, counted
-    # over all chains. Stored `scores` stand in for it, or spare us a call for each draw.
+    # evaluate(x, t) gives the log density at x and its gradient (or None). The held parameters are
+    # those of draw t, counted over all chains. With no model it is None, and `scores` are needed.
     evaluate: Evaluate | None
     scores: Array | None = None
     levels: Any = None  # the log densities that the sampler stored, with NaN where it did not
@@ -37,8 +37,8 @@ class Draws:
     ensemble: bool = False  # whether the chains are many short walkers
     choices: Mapping[str, Any] = field(default_factory=dict)
     doubts: Sequence[str] = ()
-    # Two aids to finding a normal block. Each takes a row for each point, holds what is held as at
-    # the first draw, and may fail. One is a quicker `evaluate`, and one gives derived variables.
+    # A quicker `evaluate`, and the model's derived variables. Both help to find a normal block.
+    # They take a row for each point, use the first draw's held parameters, and may fail.
     evaluate_rows: Callable[[Array], Any] | None = None
     derive: Callable[[Array], Mapping[str, Any]] | None = None
 
@@ -88,7 +88,7 @@ HIGH_FOR_WALKERS = 1.05  # sound walkers of 50 autocorrelation times, as emcee a
 
 
 def sampler_doubts(posterior: Draws, r_hats: Mapping[str, float]) -> list[Doubt]:
-    """Those that concern every row, given the R-hats of some rows by name."""
+    """The doubts that concern every row, given the R-hats of some rows by name."""
     doubts, (chains, n, _) = list(posterior.doubts), posterior.coordinates.shape
     if count := posterior.divergences:
         doubts.append(

@@ -35,17 +35,18 @@ def stein_frame(draws: Array, scores: Array, root: Array) -> tuple[Operator, Blo
 
 
 def design_of(operator: Operator, terms: Sequence[Any], pooled: Sequence[Any] = ()) -> Program:
-    """The rows of the transposed design matrix: a constant, these terms, and the sum of others."""
+    """The rows of the transposed design matrix: a constant, `terms`, and the sum of `pooled`."""
     graph, groups = Graph(), filter(None, [*([term] for term in terms), pooled])
     return assemble([1.0, *(operator.control(graph, dict.fromkeys(g, 1.0)) for g in groups)])
 
 # %% ../../nbs/library/draws/shared_terms.ipynb #f9e8c65a
 ALL_DEGREES = (1, 2, 3, 4, 5, 6, 8)
 DRAWS_PER_TERM = 2  # with fewer, the error in the weights outweighs the residual
+# Beyond the first number of terms, the second limits draws × terms², to a second or two of work.
 FREE_TERMS, FIT_WORK = (
     250,
     2e10,
-)  # beyond this many terms, draws × terms² must fit in a second or two
+)
 
 
 def most_terms(draws: int) -> float:
@@ -84,9 +85,9 @@ def _monomials(d: int, degree: int) -> Program:
 
 
 def monomial_rows(u: Array, degree: int) -> tuple[Array, Array]:
-    """Their values as (monomial, draw), and their gradients as (axis, monomial, draw).
+    """The monomials' values as (monomial, draw), and their gradients as (axis, monomial, draw).
 
-    >>> values, gradients = monomials(np.array([[3.0]]), 2)
+    >>> values, gradients = monomial_rows(np.array([[3.0]]), 2)
     >>> values.ravel(), gradients.ravel()
     (array([1., 3., 9.]), array([0., 1., 6.]))
     """
