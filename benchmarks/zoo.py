@@ -64,7 +64,7 @@ def verdicts(results: list[mc.Estimate], truth: float) -> list[str]:
 
 def misleading(seeds: range, name: str) -> list[list[str]]:
     """Case, Covered, Warned, Misled, Plain, VRF"""
-    case = (misleading_cases() | held_out_cases())[name]
+    case = (misleading_cases() | held_out_cases() | pole_cases())[name]
     results = runs(case, seeds)[0]
     plain = percent(covered([result.plain for result in results], case.truth))
     return [[name, *verdicts(results, case.truth), plain, rounded(gain(results))]]

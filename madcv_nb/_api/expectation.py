@@ -224,11 +224,11 @@ def expectation(
     horizon = _horizon(chain, f, x0, steps, time, until)
     if paths and tol is None:
         _check_room(horizon, paths, where)
+    each = None if tol is None else _tolerances(tol, horizon)
 
     def run(sampler: Sampler) -> Outcome:
-        if tol is None:
+        if each is None:
             return _with_paths(sampler, paths or 0, where, stream)
-        each = _tolerances(tol, horizon)
         return to_tolerance(Race(sampler, each, paths or np.inf, where, stream), each)
 
     with one_thread():
