@@ -78,6 +78,17 @@ def _reported(outcome: Outcome, rows: int) -> Array:
     return np.reshape(pairs, (rows, -1)).T
 
 
+def _in_order(pairs: Array) -> Array:
+    """Quantiles and their errors, sorted. Two that had crossed both get the larger error.
+
+    >>> _in_order(np.array([[1.0], [0.1], [0.9], [0.3], [2.0], [0.2]]))[:, 0].tolist()
+    [0.9, 0.3, 1.0, 0.3, 2.0, 0.2]
+    """
+    values, errors, order = pairs[::2], pairs[1::2], pairs[::2].argsort(axis=0, kind="stable")
+    errors = np.maximum(errors, np.take_along_axis(errors, order, axis=0))
+    return np.stack([np.sort(values, axis=0), errors], axis=1).reshape(pairs.shape)
+
+
 def _numbers(corrector: Corrector, quantities: Quantities, levels: Array) -> tuple[Array, Outcome]:
     """The columns up to the quantiles, and the outcome of the means."""
     means, varies = corrector.outcome(quantities.means), np.ptp(quantities.y, axis=1) > 0
@@ -89,8 +100,7 @@ def _numbers(corrector: Corrector, quantities: Quantities, levels: Array) -> tup
     columns = np.array([mean, error, sd, plain, plain_error, gain, sd_error])
     if len(levels):
         outcome = corrector.outcome(quantities.quantiles(levels), varies.repeat(len(levels)))
-        (pairs := _reported(outcome, len(varies)))[::2].sort(axis=0)
-        columns = np.vstack([columns, pairs])
+        columns = np.vstack([columns, _in_order(_reported(outcome, len(varies)))])
     return columns, means
 
 # %% ../../nbs/library/draws/table.ipynb #0f81b51e

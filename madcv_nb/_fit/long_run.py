@@ -74,8 +74,6 @@ class Tried(NamedTuple):
 
 
 def _disappoints(outcome: Outcome, new: Tried, best: Tried) -> bool:
-    if outcome.choices.get("training", 0) * _effective_share(outcome) <= FEWEST_EFFECTIVE:
-        return False
     if best.size == np.inf:  # the first round
         return any(2 * found.reported.error > found.plain.error for found in outcome.findings)
     return new.trained is not best.trained and new.size > best.size / 2
@@ -115,6 +113,8 @@ class LongRun:
         self.next = self._run(self.planned)
         self.trained = trained or train(problem, method, self.next, self.training_rng)
         self.best = Tried(self.trained, np.inf, 1.0)
+        self.failures: list[int] = []  # the training steps of the fits that disappointed
+        self.fair_failures = 0  # how many of those were long enough to count
         # A refit may be planned for this part of the forecast. Training has no use of lanes.
         self.share = (
             0.0 if method.options.method == "plain" else min(2 / problem.lanes, 1) / SEARCH_COST
@@ -135,7 +135,7 @@ class LongRun:
         return replace(outcome, choices={**outcome.choices, "all_rounds": self.spent})
 
     def wanted(self, outcome: Outcome, need: Need) -> float | None:
-        effective = self.next.steps * _effective_share(outcome)
+        effective = self.next.steps * (per_step := _effective_share(outcome))
         if need == (1, 1) and (effective >= TRUSTED_ESS or self.next.steps >= self.cap):
             return None
         longer = max(need.longer, SPARE * TRUSTED_ESS / effective)
@@ -144,7 +144,8 @@ class LongRun:
             self.best,
         )
         if _disappoints(outcome, new, best):
-            self.share /= DISAPPOINTED
+            self.failures.append(outcome.choices.get("training", 0))
+        self.fair_failures = sum(steps * per_step > FEWEST_EFFECTIVE for steps in self.failures)
         if best.trained is new.trained or new.size <= best.size:
             self.best = new
             return new.size
@@ -155,9 +156,8 @@ class LongRun:
     def improve(self, size: float) -> bool:
         if not self.share:
             return False
-        richer = min(
-            RICHER * self.planned, self.share * (size - self.next.steps), self.cap, RICHEST
-        )
+        affordable = self.share * (size - self.next.steps) / DISAPPOINTED**self.fair_failures
+        richer = min(RICHER * self.planned, affordable, self.cap, RICHEST)
         if richer <= 2 * self.planned:
             return False
         self.next = self._run(max(min(self.next.steps, richer), self.planned))
