@@ -1,10 +1,19 @@
 """On a linear chain the Poisson fit has no error but rounding, for any polynomial f."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import linalg
 
 import madcv_nb as mc
+from madcv_nb._controls.poisson import Poisson
+from madcv_nb._features.family import Monomials
+from madcv_nb._features.polynomials import Variables
+from madcv_nb._fit.solve import Basis, solve, suggest
+from madcv_nb._run.problem import Problem
+from madcv_nb._run.sample import training_run
+from madcv_nb._run.walker import BurnIn
 
 A = np.array([[-1.0, 0.5], [-0.3, -0.8]])
 SHIFT, STEP = np.array([1.0, -2.0]), 0.1
@@ -102,3 +111,12 @@ def test_ula_has_its_own_stationary_law(preconditioner):
 def test_no_bias_from_the_start():
     chain = mc.Diffusion(lambda x: -x, step=STEP)
     assert_exact(chain, lambda x: x * x, 30.0, 1 / (2 - STEP), 2, burn_in=0)
+
+
+def test_a_basis_with_no_products_to_offer_suggests_none_quietly():
+    problem = Problem(mc.Diffusion(np.negative, step=0.1), abs, np.array(0.0))
+    sample = training_run(problem, np.random.default_rng(0), BurnIn(100, True), 2000)
+    poisson = Poisson(Monomials(Variables.unit(1)), problem.transition.offers)
+    fits = solve(Basis(poisson, [(0, 0)]), sample, 1)
+    with warnings.catch_warnings(action="error"):
+        assert suggest(fits, sample, 1, degree=3) == []

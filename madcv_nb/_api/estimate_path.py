@@ -85,8 +85,8 @@ def estimate_path(
 ) -> Estimate:
     """Estimate the long-run mean of f from paths that another solver made.
 
-    Cut off any burn-in first. If the path still begins far outside its later range, its transient is
-    left out, and the result says so.
+    Cut off any burn-in first. If the path still begins far outside its later range, that transient
+    is left out, and the result says so.
 
     Parameters
     ----------

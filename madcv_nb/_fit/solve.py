@@ -190,12 +190,14 @@ def suggest(fits: Sequence[Fit], sample: Sample, stride: int, degree: int) -> li
         scores += (first * (left * sample.weights(block)[::stride])) @ second.T
         squares += np.einsum("it,it->i", first, first)
     scores = np.abs(scores) / np.sqrt(squares)[:, None]
-    by_chance = np.median(scores) / special.ndtri(0.75) * np.sqrt(2 * np.log(scores.size))
+    by_chance = 0.0
+    if scores.size > MANY_PRODUCTS:
+        by_chance = np.median(scores) / special.ndtri(0.75) * np.sqrt(2 * np.log(scores.size))
 
     found = dict.fromkeys(terms)
     for flat in np.argsort(-scores, axis=None, kind="stable")[: 6 * len(terms)]:
         i, j = divmod(int(flat), len(factors))
         product = operator.product(parents[i], factors[j])
-        if product is not None and (scores[i, j] > by_chance or scores.size <= MANY_PRODUCTS):
+        if product is not None and scores[i, j] > by_chance:
             found[product] = None
     return list(found)[len(terms) : 2 * len(terms)]
