@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['FINEST', 'COARSEST_STEPS', 'HALVINGS', 'SCATTERED_TIMES', 'UNFOLLOWED', 'REACH_RATIO', 'SETTLING_WORK', 'HeunOnGrid',
-           'give_scheme', 'extrapolated', 'refinement', 'dates', 'coarsest_level', 'settled', 'with_stable_steps']
+           'give_scheme', 'extrapolated', 'is_steady', 'refinement', 'dates', 'coarsest_level', 'settled',
+           'with_stable_steps']
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b200baab
 import operator
@@ -124,7 +125,7 @@ def give_scheme(horizon: Horizon) -> None:
         horizon.ladder = Ladder(levels=4, ratio=4, order=0.5)
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #6849fb1e
-FINEST = 16  # the most by which to multiply the steps at once, or with a given number of paths
+FINEST = 16  # the most by which to multiply the steps at once, for given paths, or if unsteady
 
 
 def extrapolated(levels: Sequence[Horizon], means: Sequence[Mean]) -> Mean:
@@ -136,13 +137,17 @@ def extrapolated(levels: Sequence[Horizon], means: Sequence[Mean]) -> Mean:
     return replace(mean, bias=replace(mean.bias, order=order))
 
 
-def refinement(finer: float) -> int:
+def is_steady(outcome: Outcome) -> bool:
+    return all(finding.reported.bias.steady for finding in outcome.findings)
+
+
+def refinement(finer: float, unsteady: bool = False) -> int:
     """The whole number by which to multiply the steps, if the forecast asks for this factor.
 
     >>> refinement(1.0), refinement(1.1), refinement(3.2)
     (1, 2, 3)
     """
-    return max(round(min(finer, MAX_STEPS)), 2) if finer > 1 else 1
+    return max(round(min(finer, MAX_STEPS)), 2) if finer > 1 or unsteady else 1
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #ac3571a0
 COARSEST_STEPS = 4  # that a path takes on the coarsest level
