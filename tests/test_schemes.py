@@ -285,3 +285,11 @@ def test_excursions_reach_the_sdes_tail_where_heuns_own_is_too_thin():
     own, split = share(1), share(FINER)
     assert own.mean() + 4 * stats.sem(own) < 0.5
     assert abs(split.mean() - 1) < (1 - own.mean()) / FINER**2 + 4 * stats.sem(split)
+
+
+def test_a_fit_does_not_hide_its_error_beside_a_pole():
+    """Local features would fit all but the strip that the guard keeps the chain from."""
+    radial = mc.Diffusion(lambda x: 1.5 / x - x)
+    for seed in range(8):
+        result = mc.estimate(radial, lambda x: x, 1.0, rng=seed)
+        assert abs(result.value - 0.75 * np.pi**0.5) < 4 * result.standard_error < 1e-4
