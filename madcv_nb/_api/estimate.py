@@ -36,7 +36,7 @@ from .._fit.method import Method
 from .._fit.options import Options
 from .._fit.paper import PaperMethod
 from .._fit.tolerance import to_tolerance
-from .._fit.train import train
+from .._fit.train import Trained, train
 from .._report.report import report
 from .._report.results import Estimate
 from .._run.parallel import USUAL_CHAINS, USUAL_STEPS, Run
@@ -120,17 +120,22 @@ METHODS = {"poisson": PoissonMethod, "regression": PaperMethod, "plain": Method}
 
 
 def fit_and_run(
-    problem: Problem, method: Method, run: Run, tol: Any, rngs: Sequence[np.random.Generator]
+    problem: Problem,
+    method: Method,
+    run: Run,
+    tol: Any,
+    rngs: Sequence[np.random.Generator],
+    trained: Trained | None = None,
 ) -> Estimate:
-    """Fit, run and report: once, or in rounds to a tolerance."""
+    """Fit, unless that is done, then run and report: once, or in rounds to a tolerance."""
     training_rng, run_rng = rngs
     run.check(problem.transition.d, prod(shape := method.shape(problem)))
     if tol is None:
-        trained = train(problem, method, run, training_rng)
+        trained = trained or train(problem, method, run, training_rng)
         outcome = measure(problem, trained, run, run_rng)
     else:
         wanted = tolerances(tol, shape)
-        outcome = to_tolerance(LongRun(problem, method, run, rngs), wanted)
+        outcome = to_tolerance(LongRun(problem, method, run, rngs, trained), wanted)
     return report(outcome)
 
 # %% ../../nbs/library/api/estimate.ipynb #d0d809cb

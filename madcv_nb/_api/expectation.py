@@ -42,7 +42,6 @@ from madcv_nb._horizon.sampler import (
 from madcv_nb._horizon.time_steps import (
     FINEST,
     coarsest_level,
-    is_steady,
     refinement,
     settled,
     with_stable_steps,
@@ -76,7 +75,7 @@ def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generat
         outcome = Replicates(sampler, paths, where, rng).grow(1).outcome
         noises = np.array([found.reported.noise.standard_error for found in outcome.findings])
         need = forecast(outcome, (noises + 1e-100) / BIAS_SHARE)  # for a bias within the noise
-        finer = min(refinement(need.finer, not is_steady(outcome)), finest // sampler.horizon.steps)
+        finer = min(refinement(need.finer, not outcome.is_steady), finest // sampler.horizon.steps)
         if finer <= 1:
             return outcome
         sampler = settled(sampler.levels[-1], finer, rng)

@@ -16,6 +16,7 @@ from madcv_nb._api.estimate import (
     METHODS,
     chain_count,
     checked_starts,
+    fit_and_run,
     plan,
     prepare,
     simplified,
@@ -23,7 +24,6 @@ from madcv_nb._api.estimate import (
 from madcv_nb._base.checks import (
     optional_count,
     start_state,
-    tolerances,
 )
 from .._base.seeds import Seed, streams
 from madcv_nb._chains.base import (
@@ -33,13 +33,9 @@ from madcv_nb._chains.base import (
     own_state,
 )
 from .._chains.stepless import slides_of
-from .._fit.long_run import LongRun
-from .._fit.measure import measure
 from .._fit.method import Method
 from .._fit.options import Options
-from .._fit.tolerance import to_tolerance
 from .._fit.train import Trained, train
-from .._report.report import report
 from .._report.results import Estimate, describe
 from .._run.problem import Problem
 from .._run.walker import BurnIn
@@ -129,10 +125,7 @@ class ControlVariate(Frozen):
             trained = replace(trained, burn_in=BurnIn(burn_in, given=True))
         elif not trained.burn_in.given and (problem.transition.x0 != self._recipe[2]).any():
             trained = replace(trained, burn_in=train(problem, nothing, run, rngs[0]).burn_in)
-        if tol is None:
-            return report(measure(problem, trained, run, rngs[1]))
-        wanted = tolerances(tol, problem.f.shape)
-        return report(to_tolerance(LongRun(problem, nothing, run, rngs, trained), wanted))
+        return fit_and_run(problem, nothing, run, tol, rngs, trained)
 
     def _problem(self, x0: ArrayLike, starts: Any, rng: np.random.Generator) -> Problem:
         """The fit's problem from a new start, unless its callbacks have changed too much."""

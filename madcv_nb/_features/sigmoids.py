@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -64,8 +65,8 @@ def _breaks(probe: Probe, direction: Direction) -> list[Break]:
     return [a for a in lines[0] if any(abs(a.place - b.place) < 1e-5 for b in lines[-1])]
 
 # %% ../../nbs/library/features/sigmoids.ipynb #c9b16bd2
-def at_breaks(landscape: Landscape, along: Direction, degree: int) -> Iterator[tuple[Knot, bool]]:
-    """The knots at f's jumps and kinks, each with whether powers should multiply it."""
+def at_breaks(landscape: Landscape, along: Direction, degree: int) -> Iterator[tuple[Any, bool]]:
+    """Products of knots at f's jumps and kinks, each with whether powers should multiply it."""
     assert landscape.moves is not None
     places, move = landscape.ridges[along], float(np.std(dot(landscape.moves.T.__getitem__, along)))
     may_grow = not any(i in landscape.unbounded for i, _ in along)
@@ -80,9 +81,11 @@ def at_breaks(landscape: Landscape, along: Direction, degree: int) -> Iterator[t
             shapes = [(0.0, order), *itertools.product(widths, powers)]
             shapes += [(0.0, order + 1)] * (degree > 1 and not landscape.normal)
         for width, power in shapes:
+            varies = move < room and (width > 0 or not landscape.normal)
             if power <= 0 or may_grow:
-                varies = move < room and (width > 0 or not landscape.normal)
-                yield Knot(along, place, width, power), varies
+                yield (Knot(along, place, width, power),), varies
+            elif not landscape.normal:
+                yield (Knot(along, place, width, power), Knot(along, place, room, -1)), varies
 
 # %% ../../nbs/library/features/sigmoids.ipynb #14d94d69
 KNOTS = (6, 10, 14, 19, 25, 32, 40, 50, 60, 70)  # at each degree
@@ -118,9 +121,9 @@ class Sigmoids(LocalFeatures):
             near = [i for i in near if i in set(landscape.steady)]
             companions = up_to(near[:COMPANIONS], min(degree - 1, 1))
             companions += up_to(near[: COMPANIONS - 1], min(degree - 1, degree // 2 + 1))
-            atoms = [(knot, True) for knot in knots(landscape, direction, KNOTS[degree - 1], 0)]
-            for atom, varies in (*atoms, *at_breaks(landscape, direction, degree)):
-                yield from (((atom,), term) for term in (companions if varies else [()]))
+            row = [((knot,), True) for knot in knots(landscape, direction, KNOTS[degree - 1], 0)]
+            for atoms, varies in (*row, *at_breaks(landscape, direction, degree)):
+                yield from ((atoms, term) for term in (companions if varies else [()]))
         if not landscape.normal:
             yield from (((atom,), ()) for atom in self._logarithms())
 

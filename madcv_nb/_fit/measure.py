@@ -189,7 +189,7 @@ def measure(problem: Problem, trained: Trained, run: Run, rng: np.random.Generat
     step = min(problem.transition.chain.step, trained.step / scheme.training)
     for _ in range(1 + REFINEMENTS):
         outcome = _extrapolated(problem.with_step(step), scheme, trained, run, rng)
-        if all(finding.reported.bias.steady for finding in outcome.findings):
+        if outcome.is_steady:
             break
         step = outcome.choices["steps"][0] / scheme.levels[1]
     return outcome

@@ -50,13 +50,15 @@ class Moments:
         rows += [basis.operator.control(graph, {term: 1.0}) for term in basis.terms]
         program = assemble(rows + [graph.column("f_start", j) for j in range(k)])
         batches = min(4 * BATCHES, sample.size // (FOLDS * stride) * FOLDS)
-        self.p, self.origin = p, next(sample.blocks())["f_start"][0, :, None].copy()
+        self.p = p
         self.folds = np.arange(batches + 1) * FOLDS // batches  # the last batch has the far rows
         self.cross = np.zeros((FOLDS + 1, p, p + k))
         self.sums, self.mass = np.zeros((batches + 1, 2 * p + k)), np.zeros(batches + 1)
         self.squares, self.peaks = np.zeros(2 * p + k), np.zeros(p)
         for block in sample.blocks():
             values = program(block, stride)
+            if block.first == 0:  # we measure f from here, so that a large mean costs no digits
+                self.origin = values[2 * p :, :1].copy()
             self.peaks = np.maximum(self.peaks, np.abs(values[:p, ::2]).max(axis=1))
             batch = (block.first + np.arange(0, block.size, stride)) * batches // sample.size
             self._add(values, sample.weights(block)[::stride], sample.fold(block), batch)

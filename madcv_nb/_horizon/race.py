@@ -15,7 +15,7 @@ from .._fit.tolerance import PATIENT_WORK, Need, forecast
 from .replicates import Replicates
 from .sampler import FEWEST_TRAINING_PATHS, Sampler
 from .sobol import BASES, MOST_BITS, NUDGED, SobolNoise, rotated
-from .time_steps import FINEST, is_steady, refinement, settled
+from .time_steps import FINEST, refinement, settled
 from .._report.doubts import Doubt
 from .._report.error_bars import BATCHES
 from .._report.report import Outcome
@@ -88,7 +88,7 @@ class Race:
     def run(self) -> Outcome:
         best, outcome = self.best, self.best.outcome
         steps, need = best.sampler.horizon.steps, _need(outcome, self.tol)
-        unsteady = steps < self.finest and not is_steady(outcome)
+        unsteady = steps < self.finest and not outcome.is_steady
         self.longer, self.finer = need.longer, refinement(need.finer, unsteady)
         self.stuck = self.finer > 1 and self.work(best.paths) > PATIENT_WORK  # whatever the cap
         if not (self.stuck and self.longer > 1):

@@ -68,6 +68,11 @@ class Outcome:
     def findings(self) -> list[Finding]:
         return [audit(self, j) for j in range(len(self.plain))]
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether every bias was seen to fall as the step shrank."""
+        return all(finding.reported.bias.steady for finding in self.findings)
+
 # %% ../../nbs/library/report/report.ipynb #7b6b08d6
 NOTABLY_WORSE = 1.5  # a ratio of error bars that their own noise would seldom give
 

@@ -81,7 +81,8 @@ class Mixing:
         settled = bool(SETTLED * times.max() <= length and transient <= length)
 
         slow = times > min(length / WANDERING[0], n / WANDERING[1])
-        driven, wanders = slow & recurrent(late), slow & ~recurrent(late)
+        driven = slow & recurrent(late)
+        wanders = slow & ~driven
         if wanders.any():
             crossings = np.count_nonzero(np.diff(late > late.mean(axis=0), axis=0), axis=0)
             times[driven] = 2 * length / crossings[driven]
@@ -118,9 +119,8 @@ def mixing_of(blocks: Callable[[], Iterator[Block]], size: int, n: int) -> Mixin
             if block.first >= RECORD * stride:
                 break
             record.append(thinned(block, "start", stride))
-        mixing = Mixing.measure(np.vstack(record), block["f_start"].shape[1], stride, n).after(
-            mixing
-        )
+        components = block["f_start"].shape[1]
+        mixing = Mixing.measure(np.vstack(record), components, stride, n).after(mixing)
         if mixing.settled or RECORD * stride >= size:
             return mixing
         stride *= 2

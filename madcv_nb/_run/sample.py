@@ -57,11 +57,12 @@ class Sample:
 
     def mean(self) -> Array:
         """That of f, over the first steps. It is exact if f is constant."""
-        origin = next(self.blocks())["f_start"][0].copy()
-        sums = [
-            (self.weights(b) @ (b["f_start"] - origin), self.weights(b).sum()) for b in self.head()
-        ]
-        return np.asarray(origin + sum(total for total, _ in sums) / sum(size for _, size in sums))
+        origin, total, mass = None, 0.0, 0.0
+        for block in self.head():
+            origin = block["f_start"][0].copy() if origin is None else origin
+            weights = self.weights(block)
+            total, mass = total + weights @ (block["f_start"] - origin), mass + weights.sum()
+        return np.asarray(origin + np.divide(total, mass))
 
     def head(self) -> Iterator[Block]:
         """The first steps."""

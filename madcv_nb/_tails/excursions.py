@@ -156,13 +156,15 @@ def _forced(
     problem: Problem, sample: Sample, tails: Tails, effort: Effort, rng: np.random.Generator
 ) -> tuple[Tails, list[Excursions]]:
     offers, unseen, parts = problem.transition.offers, SEEN_DRAWS / sample.size, []
+    if not (offers.opaque or offers.jumps):
+        return tails, []
     follow = _follower(problem, sample, tails.importance, rng)
     with suppress(Undefined):
         if offers.opaque:
             chances = min(unseen, 0.1), DEPTH / effort.planned / USUAL_PATHS[1]
             states = sample.record[:, : problem.transition.d]
             parts.append(rare_draws(follow, states, chances, effort.stride, rng))
-        elif offers.jumps and (found := rare_events(follow, sample.record, unseen, rng)):
+        elif found := rare_events(follow, sample.record, unseen, rng):
             parts.append(found.excursions)
             if 0 < effort.planned * found.escape_rate < SEEN_DRAWS:
                 tails = _with_traps(tails, follow, found.escapes, sample)

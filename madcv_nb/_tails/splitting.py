@@ -90,7 +90,7 @@ class Paths(NamedTuple):
     start: Array
     noise: Array
     end: Array
-    level: Array  # at the end of the step
+    level: Array  # at the start of the step
     away: Any  # for each path, whether it was still away when we left it
 
     @property
@@ -125,8 +125,9 @@ class Follower:
             if first_noise is not None and time == 0:
                 noise[:total] = np.where(np.isnan(first_noise), noise[:total], first_noise)
             block, values = side_by_side(self.problem, starts, noise, self.finer)
-            level = self.importance.level(values)
-            back = np.logical_or.accumulate(level.reshape(length, -1) <= self.home)
+            first = self.problem.watched(block.rows(slice(len(alive))), "start")
+            levels = self.importance.level(np.vstack([first, values])).reshape(length + 1, -1)
+            back, level = np.logical_or.accumulate(levels[1:] <= self.home), levels[:-1].ravel()
             kept = np.flatnonzero(np.vstack([np.ones(len(alive), bool), ~back[:-1]]))
             columns = np.tile(alive, length), block["start"], block["noise"], block["end"], level
             parts.append([column[kept] for column in columns])
@@ -215,7 +216,7 @@ def _next_generation(
     survivors, first = np.unique(paths.owner[above], return_index=True)
     chosen = np.resize(rng.permutation(len(survivors)), len(paths.away))
     with suppress(Undefined):
-        return follow(paths.end[cuts := above[first][chosen]]), survivors[chosen], cuts
+        return follow(paths.start[cuts := above[first][chosen]]), survivors[chosen], cuts
     return None
 
 
@@ -240,7 +241,7 @@ def split(
         possible = peaks.max() > level and not cornered
         if clones := _next_generation(follow, paths, level, rng) if wanted and possible else None:
             _, parents, at = clones
-            cuts[parents], done[parents] = at, False
+            cuts[parents], done[parents] = at - 1, False
 
         rows, own = membership(paths, np.arange(len(paths.owner)) <= cuts[paths.owner], stride)
         steps.append((paths.start[rows], paths.noise[rows]))
