@@ -61,7 +61,7 @@ class Continued(Run):
 # %% ../../nbs/library/fit/long_run.ipynb #4c3126b7
 RICHER = 10  # the most by which a refit's planned run outgrows the last one's
 SEARCH_COST = 10  # a whole search costs about this many of the runs that it is planned for
-DISAPPOINTED = 30  # a fit that did not help divides by this what the next may cost
+DISAPPOINTED = 30  # once a fit has not helped, later ones may cost this many times less
 RICHEST = 10**7  # steps; a fit for this many takes tens of seconds
 
 
@@ -113,8 +113,8 @@ class LongRun:
         self.next = self._run(self.planned)
         self.trained = trained or train(problem, method, self.next, self.training_rng)
         self.best = Tried(self.trained, np.inf, 1.0)
-        self.failures: list[int] = []  # the training steps of the fits that disappointed
-        self.fair_failures = 0  # how many of those were long enough to count
+        self.failed = 0  # the longest training of a fit that disappointed
+        self.wary = False  # whether that was long enough to count
         # A refit may be planned for this part of the forecast. Training has no use of lanes.
         self.share = (
             0.0 if method.options.method == "plain" else min(2 / problem.lanes, 1) / SEARCH_COST
@@ -144,8 +144,8 @@ class LongRun:
             self.best,
         )
         if _disappoints(outcome, new, best):
-            self.failures.append(outcome.choices.get("training", 0))
-        self.fair_failures = sum(steps * per_step > FEWEST_EFFECTIVE for steps in self.failures)
+            self.failed = max(self.failed, outcome.choices.get("training", 0))
+        self.wary = self.failed * per_step > FEWEST_EFFECTIVE
         if best.trained is new.trained or new.size <= best.size:
             self.best = new
             return new.size
@@ -156,7 +156,7 @@ class LongRun:
     def improve(self, size: float) -> bool:
         if not self.share:
             return False
-        affordable = self.share * (size - self.next.steps) / DISAPPOINTED**self.fair_failures
+        affordable = self.share * (size - self.next.steps) / (DISAPPOINTED if self.wary else 1)
         richer = min(RICHER * self.planned, affordable, self.cap, RICHEST)
         if richer <= 2 * self.planned:
             return False
