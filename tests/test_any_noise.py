@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import madcv_nb as mc
-from madcv_nb._compile.programs import Graph, assemble
+from madcv_nb._compile.face import Graph, assemble
 from madcv_nb._controls.martingale import noise_product
 from madcv_nb._features.laws import describe_law
 

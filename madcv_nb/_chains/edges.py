@@ -15,10 +15,11 @@ from numba.extending import overload, register_jitable
 
 from .._base.checks import Array, tolerating
 from .euler_step import EulerTransition
+from .scalar_steps import LARGEST
 from .schemes import edge_step, gamma_draw
 from .shifts import or_nan
 from .transition import Block, diverged, times
-from .._compile.face import LARGEST, call, kernel, replay, select
+from .._compile.face import call, kernel, replay, select
 
 # %% ../../nbs/library/chains/edges.ipynb #b81d7c86
 DISTANCES = np.append(0, np.geomspace(1e-24, 1e24, 481))  # from the start, to look at

@@ -15,8 +15,9 @@ from .._base.checks import Array, brief
 from madcv_nb._chains.base import (
     has_clock,
 )
+from .scalar_steps import euler
 from .transition import Block, NormalStep, Offers, Transition, diverged, times
-from .._compile.face import Evaluator, Formula, euler, replay
+from .._compile.face import Evaluator, Formula, replay
 from .._features.laws import NORMAL
 
 # %% ../../nbs/library/chains/euler_step.ipynb #f34034f5

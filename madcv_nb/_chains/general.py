@@ -14,16 +14,9 @@ import numpy as np
 from .._base.checks import Array, finite
 from .adapters import argument_names, clocked_move, time_place, written
 from .base import MarkovChain
+from .scalar_steps import iterate
 from .transition import Block, Offers, Transition, diverged
-from madcv_nb._compile.face import (
-    Evaluator,
-    Formula,
-    Stream,
-    by_columns,
-    iterate,
-    package_of,
-    replay,
-)
+from .._compile.face import Evaluator, Formula, Stream, by_columns, replay
 from .._features.laws import describe_law
 
 # %% ../../nbs/library/chains/general.ipynb #a4628acd
@@ -33,7 +26,7 @@ def _in_older_form(law: Any) -> Any:
     if np.shape(law.support()) != (2,) or np.isnan(law.support()).any():
         raise ValueError(f"noise: the parameters of {law} must be valid single numbers")
     low, high = map(float, law.support())
-    kinds = {kind.__name__ for kind in type(law).__mro__ if package_of(kind) == "scipy"}
+    kinds = {kind.__name__ for kind in type(law).__mro__ if kind.__module__.startswith("scipy.")}
     if "Normal" in kinds:
         return stats.norm(float(law.mean()), float(law.standard_deviation()))
     if "Uniform" in kinds:

@@ -17,8 +17,9 @@ import numpy as np
 from .._base.checks import Array, DivergenceError, brief, tolerating
 from .._base.seeds import chain_keys
 from .base import BlownUp, has_clock, with_fields
+from .scalar_steps import LARGEST
 from .transition import Block, Events, Offers, Transition
-from .._compile.face import LARGEST, Formula, Stream, call, copy_into, kernel, replay, select
+from .._compile.face import Formula, Stream, call, copy_into, kernel, replay, select
 from .._features.laws import UNIFORM
 
 # %% ../../nbs/library/chains/jump_step.ipynb #503e9957

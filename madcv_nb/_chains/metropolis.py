@@ -16,18 +16,11 @@ from numpy.typing import ArrayLike
 from .._base.checks import Array, DivergenceError, brief, positive
 from .._base.seeds import one_thread
 from .base import MarkovChain, check_preconditioner, read_only, with_root
+from .scalar_steps import LARGEST, metropolis
 from .shifts import as_density, shift_weights
 from .transition import Block, Offers, Score, Transition, diverged, times
 from .warm_up import SHORTEST_WINDOW, warm_up
-from madcv_nb._compile.face import (
-    LARGEST,
-    Formula,
-    by_columns,
-    elementwise,
-    metropolis,
-    replay,
-    select,
-)
+from .._compile.face import Formula, by_columns, elementwise, replay, select
 from .._features.laws import NORMAL, UNIFORM
 
 # %% ../../nbs/library/chains/metropolis.ipynb #4398b1a7

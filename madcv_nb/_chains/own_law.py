@@ -15,10 +15,11 @@ import numpy as np
 from .._base.checks import Array
 from .edges import EdgeStep
 from .euler_step import EulerTransition
+from .scalar_steps import second_order
 from .schemes import heun, is_safe, leimkuhler_matthews, verlet
 from .symmetry import pinned
 from .transition import Block, NormalStep, Offers, Scheme, diverged, times
-from .._compile.face import Formula, Halved, replay, second_order
+from .._compile.face import Formula, Halved, replay
 from .._features.laws import NORMAL, UNIFORM
 
 # %% ../../nbs/library/chains/own_law.ipynb #d64aef34

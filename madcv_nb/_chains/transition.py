@@ -14,7 +14,8 @@ import numpy as np
 
 from .._base.checks import Array, DivergenceError
 from .._base.seeds import chain_keys
-from .._compile.face import LARGEST, Evaluator, Formula, Stream, laid_out
+from .scalar_steps import LARGEST
+from .._compile.face import Evaluator, Formula, Stream, laid_out
 from .._features.laws import NORMAL, Law
 
 # %% ../../nbs/library/chains/transition.ipynb #6c4006b8

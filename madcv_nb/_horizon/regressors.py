@@ -18,7 +18,7 @@ from numba.extending import register_jitable
 from .._base.checks import Array
 from .._chains.transition import Block
 from madcv_nb._compile.face import (
-    LANES,
+    STRIP,
     Graph,
     Program,
     assemble,
@@ -66,7 +66,7 @@ def _richest(horizon: Horizon, paths: int) -> tuple[list[NoiseTerm], int]:
 def _features(stretch: Any, t: int, at: int, frame: Array, layout: Any, work: Array) -> None:
     """Fill the first rows of `work` with the features at step t, of the paths from `at`."""
     (start, _, lengths), (d, parents, factors) = stretch, layout[:3]
-    size, index, first = min(LANES, len(lengths) - at), work[-1], len(parents)
+    size, index, first = min(STRIP, len(lengths) - at), work[-1], len(parents)
     for i in range(size):
         work[0, i], index[i] = t < lengths[np.uint64(at + i)], 0.0
     for v in range(frame.shape[1]):
@@ -103,8 +103,8 @@ def _sum_terms(
 ) -> None:
     """Over the steps: the weighted sum for each component of f or, with no weights, each term."""
     noise, (features, edges), sums = stretch[1], layout[3:], len(work) - 1 - len(out)
-    for at in range(0, out.shape[1], LANES):
-        size = min(LANES, out.shape[1] - at)
+    for at in range(0, out.shape[1], STRIP):
+        size = min(STRIP, out.shape[1] - at)
         work[sums:-1] = 0.0
         for t in range(len(stages)):
             _features(stretch, t, at, frames[stages[t]], layout, work)
@@ -183,7 +183,7 @@ class Regressors:
         for unused, g in zip(stretch.unused, self.linear, strict=False):
             _take_back(unused, stretch.lengths, noises[g])
         out = np.empty((weights.shape[1] or self.size, len(stretch.paths)))
-        work = by_columns((self.rows + len(out) + 1) * LANES, 1).reshape(-1, LANES)
+        work = by_columns((self.rows + len(out) + 1) * STRIP, 1).reshape(-1, STRIP)
         work[:] = 0.0
         arrays = stretch.start, noises, stretch.lengths
         _sum_terms(arrays, stages, frames, weights, self.layout, work, out)

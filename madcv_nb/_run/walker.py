@@ -15,7 +15,7 @@ from .._base.checks import Array
 from .._base.limits import rows_at_once
 from .._base.seeds import chain_keys
 from .._chains.transition import Block, Transition
-from .._compile.face import LANES, Evaluator, laid_out
+from .._compile.face import STRIP, Evaluator, laid_out
 
 # %% ../../nbs/library/run/walker.ipynb #8d0b0c77
 BLOCK_STEPS, BLOCK_NUMBERS = 2**16, 2**20  # few blocks, so threads seldom wait for Python
@@ -36,7 +36,7 @@ class BurnIn:
 # %% ../../nbs/library/run/walker.ipynb #21e2cb7a
 def block_rows(width: int) -> int:
     """How many rows of this many numbers a block holds."""
-    return rows_at_once(min(BLOCK_STEPS, max(1, BLOCK_NUMBERS // width // LANES) * LANES), width)
+    return rows_at_once(min(BLOCK_STEPS, max(1, BLOCK_NUMBERS // width // STRIP) * STRIP), width)
 
 
 class Walker:
