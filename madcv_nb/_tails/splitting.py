@@ -235,10 +235,10 @@ def split(
     history, found, steps = sparse.csr_array((size, 0)), [], []
     while True:
         peaks, cuts, done = paths.peaks, paths.lasts, np.ones(size, bool)
-        reach, cornered = peaks[~paths.away].max(initial=reach), peaks.max() < CORNERED * levels[-1]
-        level = float(np.quantile(peaks, 1 - SURVIVING, method="lower"))
+        reach, lower = peaks[~paths.away].max(initial=reach), peaks[peaks < peaks.max()]
+        level = min(np.quantile(peaks, 1 - SURVIVING, method="lower"), lower.max(initial=0.0))
         wanted = rate > depth and follow.spent < budget and paths.away.mean() < SURVIVING / 2
-        possible = peaks.max() > level and not cornered
+        possible = len(lower) and peaks.max() >= CORNERED * levels[-1]
         if clones := _next_generation(follow, paths, level, rng) if wanted and possible else None:
             _, parents, at = clones
             cuts[parents], done[parents] = at - 1, False
