@@ -42,6 +42,18 @@ RULES = {  # the problems, and for each rule what turns it off
         "_tails.excursions._forced": lambda problem, sample, tails, *_: (tails, []),
         "_tails.splitting.EDGE": 0.0,
         "_tails.splitting.CORNERED": 0.0,
+        "_tails.excursions.USUAL_PATHS": (96, 96),
+        "_tails.excursions.FEWEST_PATHS": 1,
+        "_tails.excursions.TRAP_SCORE": NEVER,
+        "_tails.tails.NO_MEAN": 0.0,
+        "_fit.solve.SOLVER_ROUNDS": 1,
+        "_fit.pilot.BURN_IN_TIMES": 0,
+        "_features.breaks.STANDS_OUT": 0,
+        "_features.breaks.COARSENINGS": 1,
+        "_controls.martingale.Barker.serves": classmethod(lambda *_: False),
+        "_controls.poisson.Mirror.serves": classmethod(lambda *_: False),
+        "_controls.ratios.DensityRatios.serves": classmethod(lambda *_: False),
+        "_run.walker.MOST_REPEATS": 0,
         "_tails.tails.POWER_LAW": 0.0,
         "_tails.tails.BEYOND": 0.0,
         "_tails.tails.Tails.far_states": lambda self, problem: np.empty((0, problem.transition.d)),
@@ -68,6 +80,7 @@ RULES = {  # the problems, and for each rule what turns it off
     "shapes": {
         "_features.shapes.STRETCH": 1e6,
         "_features.sigmoids.COMPANIONS": 1,
+        "_features.sigmoids.MOST_RIDGES": NEVER,
         "_features.waves._rotates": lambda probe, angles: False,
         "_run.mixing.RECURRENT": -1.0,
         "_run.mixing.Mixing.after": lambda self, earlier: self,
@@ -75,6 +88,9 @@ RULES = {  # the problems, and for each rule what turns it off
     "samplers": {
         "_chains.warm_up.SHORT_WINDOWS": 0,
         "_chains.warm_up.EDGE_SHARE": 1.0,
+        "_chains.warm_up.EDGE_WINDOW": 0,
+        "_chains.warm_up.MOST_STRETCH": (100.0, 100.0),
+        "_chains.warm_up.DENSE": 1,
         "_chains.warm_up.SAME_SHAPE": NEVER,
     },
     "stepless": {
@@ -82,6 +98,9 @@ RULES = {  # the problems, and for each rule what turns it off
         "_chains.step_size.FLUNG": 1e300,
         "_chains.step_size.NOISY_TRIALS": NEVER,
         "_chains.stepless.LIMIT": NEVER,
+        "_chains.stepless.REFUSED": 1.0,
+        "_chains.step_size.SETTLED_TRIALS": NEVER,
+        "_report.richardson.BIAS_FACTOR": 0.0,
         "_chains.poles.has_pole": lambda drift, x0: False,
         "_fit.measure.REFINEMENTS": 0,
         "_fit.measure.UNRESOLVED": {},
@@ -92,7 +111,15 @@ RULES = {  # the problems, and for each rule what turns it off
         "_fit.long_run.DISAPPOINTED": 1,
         "_fit.long_run.LEAP": NEVER,
         "_fit.long_run.OPENING": 1.0,
+        "_fit.long_run.RICHER": NEVER,
+        "_fit.long_run.CHAIN_BURN_INS": 0,
+        "_fit.train.LONG_SHARE": 0.0,
         "_fit.tolerance.SPARE": 1.001,
+        "_fit.tolerance.BIAS_SHARE": 0.5 / 3**0.5,
+        "_fit.tolerance._only_bias_blocks": lambda mean, tol: False,
+        "_chains.stepless.STIFF": NEVER,
+        "_features.landscape.TIED_FROM": 8,
+        "_features.landscape.MOST_QUARTIC": NEVER,
     },
 }
 TOLERANCES = {"ring": 1e-3, "double well": 1e-4, "underdamped": 1e-3, "Müller-Brown": 1e-2}
@@ -107,7 +134,8 @@ def problems(kind):
     """Each case, with its options."""
     if kind == "to a tolerance":
         cases = sde_cases() | {n: (*RACES[n]().ours.args, None) for n in TOLERANCES if n in RACES}
-        return [(cases[name], {"tol": tol}) for name, tol in TOLERANCES.items()]
+        asked = [(cases[name], tol) for name, tol in TOLERANCES.items()]
+        return [(case, {"tol": tol}) for case, tol in (*asked, *edge_cases().values())]
     if kind == "given":  # a user's own choices
         choices = {"n": 100, "chains": 64, "burn_in": 0}, {"n": 5000, "degree": 4, "burn_in": 30}
         return [(case, options) for case in list(zoo().values())[::2] for options in choices]

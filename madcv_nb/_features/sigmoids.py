@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -65,7 +64,9 @@ def _breaks(probe: Probe, direction: Direction) -> list[Break]:
     return [a for a in lines[0] if any(abs(a.place - b.place) < 1e-5 for b in lines[-1])]
 
 # %% ../../nbs/library/features/sigmoids.ipynb #c9b16bd2
-def at_breaks(landscape: Landscape, along: Direction, degree: int) -> Iterator[tuple[Any, bool]]:
+def at_breaks(
+    landscape: Landscape, along: Direction, degree: int
+) -> Iterator[tuple[tuple[Knot, ...], bool]]:
     """Products of knots at f's jumps and kinks, each with whether powers should multiply it."""
     assert landscape.moves is not None
     places, move = landscape.ridges[along], float(np.std(dot(landscape.moves.T.__getitem__, along)))

@@ -144,4 +144,4 @@ class Waves(LocalFeatures):
             yield from (((*wave, each), ()) for wave in atoms for each in sigmoids)
         for direction, breaks in landscape.ridges.items():
             if breaks and not any(i in landscape.angles for i, _ in direction):
-                yield from (((knot,), ()) for knot, _ in at_breaks(landscape, direction, degree))
+                yield from ((atoms, ()) for atoms, _ in at_breaks(landscape, direction, degree))
