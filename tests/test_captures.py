@@ -150,7 +150,7 @@ def test_callbacks_in_use_together_keep_their_own_values():
 def test_a_sweep_of_estimates_keeps_no_data_and_compiles_once():
     def run(centre):
         data = np.full(3_000_000, centre)
-        chain = mc.Diffusion(lambda x: data[int(x > 0)] - x, step=0.1)
+        chain = mc.Diffusion(lambda x: data[int(untraced(x) > 0)] - x, step=0.1)
         return mc.estimate(chain, lambda x: x, 0.0, 2000, rng=0), weakref.ref(data)
 
     first = run(1.0)

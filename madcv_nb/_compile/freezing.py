@@ -47,9 +47,9 @@ class Layout(NamedTuple):
         if not self.shape:
             return context.unpack_value(builder, element, data)
         array = context.make_array(self.kind)(context, builder)
-        whole = partial(context.get_constant, numba.intp)
-        shape, strides = list(map(whole, self.shape)), list(map(whole, self.strides))
-        itemsize = whole(context.get_abi_sizeof(data.type.pointee))
+        integer = partial(context.get_constant, numba.intp)
+        shape, strides = list(map(integer, self.shape)), list(map(integer, self.strides))
+        itemsize = integer(context.get_abi_sizeof(data.type.pointee))
         context.populate_array(
             array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
         )

@@ -20,15 +20,14 @@ from numba.core.registry import cpu_target
 from .operations import FOR_FEATURES, LOGIC, OPERATIONS, OURS
 from .tape import LEAVES, ROW_LANES, Node, Tape
 from madcv_nb._compile.vectors import (
+    BOOL,
     FLOAT,
-    TRUTH,
-    WHOLE,
+    INT,
     Lanes,
     Register,
     lane_by_lane,
     loop,
     offset,
-    prefetch,
     read,
     write,
 )
@@ -41,10 +40,10 @@ _FORMULAS = OPERATIONS | _LONG
 
 
 def _number(value: Any) -> Any:
-    return value.where(1.0, 0.0) if value.kind == TRUTH else value
+    return value.where(1.0, 0.0) if value.kind == BOOL else value
 
 
-def _truth(value: Any) -> Any:
+def _bool(value: Any) -> Any:
     return value != 0.0 if value.kind == FLOAT else value
 
 
@@ -65,8 +64,8 @@ def _operation(name: Any, operands: Sequence[Any], inline: bool) -> Any:
     if name == "select":
         condition, *choices = operands
         same = choices[0].kind == choices[1].kind
-        return _truth(condition).where(*(choices if same else map(_number, choices)))
-    operands = [(_truth if name in LOGIC else _number)(operand) for operand in operands]
+        return _bool(condition).where(*(choices if same else map(_number, choices)))
+    operands = [(_bool if name in LOGIC else _number)(operand) for operand in operands]
     if isinstance(name, int):
         return lane_by_lane(name, *operands)
     return _shared(name, *operands) if name in _LONG and not inline else _FORMULAS[name](*operands)
@@ -74,30 +73,24 @@ def _operation(name: Any, operands: Sequence[Any], inline: bool) -> Any:
 # %% ../../nbs/library/compile/machine.ipynb #8bee40dd
 def _in_order(nodes: Sequence[Node], group: Sequence[int]) -> Iterator[int]:
     """These nodes, each after those of its operands that are among them."""
-    members, users, waiting = set(group), defaultdict(list), {}
-    fixed = set[int]()  # the same in every lane. They come just before their first use
+    members, done, users = set(group), set[int](), defaultdict(list)
+    operands = {i: () if nodes[i][0] in LEAVES else nodes[i][1:] for i in group}
+    waiting = {i: members.intersection(operands[i]) for i in group}
     for i in group:
-        operands = set() if nodes[i][0] in LEAVES else set(nodes[i][1:])
-        if nodes[i][0] != "input" and operands <= fixed:
-            fixed.add(i)
-        waiting[i] = (operands & members) - fixed
         for operand in waiting[i]:
             users[operand].append(i)
-    done = set[int]()
-    for last in sorted(group, key=lambda i: i in fixed or bool(users[i])):
-        stack = [last]
+    for result in (i for i in group if not users[i]):
+        stack = [result]
         while stack:
-            if (i := stack.pop()) in done:
-                continue
-            backwards = () if nodes[i][0] in LEAVES else nodes[i][:0:-1]
-            if missing := [j for j in backwards if j in members and j not in done]:
-                stack += [i, *sorted(missing, key=fixed.__contains__, reverse=True)]
-                continue
-            done.add(i)
-            yield i
-            for user in reversed(users[i]):
-                waiting[user].discard(i)
-                stack += [] if waiting[user] else [user]
+            i = stack.pop()
+            if waiting[i]:
+                stack += [i, *(j for j in reversed(operands[i]) if j in waiting[i])]
+            elif i not in done:
+                done.add(i)
+                yield i
+                for user in reversed(users[i]):
+                    waiting[user].discard(i)
+                    stack += [] if waiting[user] else [user]
 
 # %% ../../nbs/library/compile/machine.ipynb #edb7f664
 LONGEST_BLOCK = 400  # instructions
@@ -123,65 +116,69 @@ class _Writer:
         return sorted(found)
 
     def column(self, j: int) -> Any:
+        """The address of input or output j."""
         b = self.builder
-        address = b.add(read(b, offset(b, self.columns, j), WHOLE), self.shift)
-        prefetch(b, offset(b, address, 2 * WIDTH))
-        return address
+        return b.add(read(b, offset(b, self.columns, j), INT), self.shift)
 
     def data(self, j: int) -> Any:
+        """The address of data column j."""
         b = self.builder
-        return read(b, offset(b, self.env, len(self.tape.constants) + j), WHOLE)
+        return read(b, offset(b, self.env, len(self.tape.constants) + j), INT)
 
     def value(self, i: int, values: dict[int, Any]) -> Any:
         name, *rest = self.nodes[i]
         if name == "input":
             return self.lanes.load(self.column(rest[0]))
         if name == "constant":
-            return self.lanes.spread(read(self.builder, offset(self.builder, self.env, rest[0])))
+            return self.lanes.splat(read(self.builder, offset(self.builder, self.env, rest[0])))
         if name == "data":  # a table's value is its address
-            return self.lanes.spread(self.data(rest[0]))
+            return self.lanes.splat(self.data(rest[0]))
         if name == "list":
             room = cgutils.alloca_once(self.builder, self.lanes.of(), len(rest))
-            first = self.builder.ptrtoint(room, WHOLE)
+            first = self.builder.ptrtoint(room, INT)
             for k, j in enumerate(rest):
                 _number(values[j]).store(offset(self.builder, first, k, 8 * WIDTH))
-            return self.lanes.spread(first) + self.lanes.numbered() * 8
+            return self.lanes.splat(first) + self.lanes.numbered() * 8
         if name == "lookup":
             stride = 8 * WIDTH if self.nodes[rest[0]][0] == "list" else 8
             return values[rest[0]].gathered(_number(values[rest[1]]), stride)
         return _operation(name, [values[j] for j in rest], self.inline)
 
-    def write(self) -> None:
-        tape, depths = self.tape, list[int]()  # how many sums lie one inside another
+    def stages(self, wanted: Sequence[int]) -> Iterator[tuple[list[int], int]]:
+        """Groups of nodes in turn: sums over so many rows of data, or with 0 rows all else."""
+        depths = list[int]()  # how many sums lie one inside another
         for name, *rest in self.nodes:
             depths.append(0 if name in LEAVES else max(depths[j] for j in rest) + (name == "sum"))
 
         def stage(i: int) -> tuple[int, int]:
-            return depths[i], -tape.rows[self.nodes[i][1]] if self.nodes[i][0] == "sum" else 0
+            name, operand, *_ = self.nodes[i]
+            return depths[i], -self.tape.rows[operand] if name == "sum" else 0
 
-        bailouts = [] if tape.bailout is None else [tape.bailout]
-        wanted = [
-            i for i in self.needed(tape.outputs + bailouts, lambda i: True) if not tape.rows[i]
-        ]
-        places = defaultdict(list)
+        for (_, rows), group in groupby(sorted(wanted, key=stage), stage):
+            yield list(group), -rows
+
+    def write(self) -> None:
+        tape, places = self.tape, defaultdict(list)
         for j, i in enumerate(tape.outputs):
             places[i].append(tape.inputs + j)
-        for (_, rows), each in groupby(sorted(wanted, key=stage), stage):
-            group = list(each)
+        bailouts = [] if tape.bailout is None else [tape.bailout]
+        needed = self.needed(tape.outputs + bailouts, lambda i: True)
+        for group, rows in self.stages([i for i in needed if not tape.rows[i]]):
             if rows:
-                self.sums(group, -rows)
+                self.sums(group, rows)
             for i in group if rows else _in_order(self.nodes, group):
                 if not rows:
                     self.values[i] = self.value(i, self.values)
                 for j in places[i]:
                     _number(self.values[i]).store(self.column(j))
                 if len(self.builder.block.instructions) > LONGEST_BLOCK:
-                    never = self.builder.icmp_signed("==", self.lanes.count, WHOLE(-1 - i))
+                    never = self.builder.icmp_signed("==", self.lanes.count, INT(-1 - i))
                     with self.builder.if_then(never, likely=False):
-                        self.builder.ret(WHOLE(0))
-        self.builder.ret(_truth(self.values[bailouts[0]]).packed() if bailouts else WHOLE(0))
+                        self.builder.ret(INT(0))
+        self.builder.ret(_bool(self.values[bailouts[0]]).packed() if bailouts else INT(0))
 
     def sums(self, group: list[int], rows: int) -> None:
+        """A loop over the states, and inside it one over the data, for all these sums at once."""
         b, tape, wide = self.builder, self.tape, Lanes(self.builder, ROW_LANES)
         terms = [self.nodes[i][1] for i in group]
         inside = self.needed(terms, tape.rows.__getitem__)
@@ -193,13 +190,13 @@ class _Writer:
                     values[i] = wide.load(offset(b, self.data(self.nodes[i][1]), k, 8 * ROW_LANES))
                 else:
                     values[i] = self.value(i, values)
-            real = wide.spread(offset(b, WHOLE(rows), k, -ROW_LANES)) > wide.numbered()
+            real = wide.splat(offset(b, INT(rows), k, -ROW_LANES)) > wide.numbered()
             pairs = zip((Register(wide, total) for total in totals), terms, strict=True)
             return [real.where(_number(values[i]) + total, total).value for total, i in pairs]
 
         def state(lane: Any, *results: Any) -> list[Any]:
-            values = {i: wide.spread(b.extract_element(v, lane)) for i, v in fixed.items()}
-            passes, zeros = WHOLE(-(-rows // ROW_LANES)), [wide.of()(None)] * len(group)
+            values = {i: wide.splat(b.extract_element(v, lane)) for i, v in fixed.items()}
+            passes, zeros = INT(-(-rows // ROW_LANES)), [wide.of()(None)] * len(group)
             pairs = zip(results, loop(b, passes, partial(some_rows, values), zeros), strict=True)
             return [b.insert_element(result, _across(b, total), lane) for result, total in pairs]
 
@@ -213,28 +210,28 @@ def _across(builder: Any, value: Any) -> Any:
         kind = ir.VectorType(ir.IntType(32), half)
         orders = (kind(list(range(first, first + half))) for first in (0, half))
         value = builder.fadd(*(builder.shuffle_vector(value, value, order) for order in orders))
-    return builder.extract_element(value, WHOLE(0))
+    return builder.extract_element(value, INT(0))
 
 # %% ../../nbs/library/compile/machine.ipynb #de8266fe
 def _write_scalar(function: Any, lanes: Any, sizes: Sequence[int], outputs: int) -> None:
     *sources, out, env = function.args
     b = ir.IRBuilder(function.append_basic_block())
     total, wide = sum(sizes) + outputs, 8 * WIDTH
-    first, columns = (b.ptrtoint(b.alloca(k, total), WHOLE) for k in (Lanes(b, WIDTH).of(), WHOLE))
+    first, columns = (b.ptrtoint(b.alloca(k, total), INT) for k in (Lanes(b, WIDTH).of(), INT))
     results = offset(b, first, sum(sizes), wide)
-    loop(b, WHOLE(total), lambda i: write(b, offset(b, columns, i), offset(b, first, i, wide)))
+    loop(b, INT(total), lambda i: write(b, offset(b, columns, i), offset(b, first, i, wide)))
 
     def take(source: Any, to: Any, i: Any) -> None:
-        Lanes(b, WIDTH).spread(read(b, offset(b, source, i))).store(offset(b, to, i, wide))
+        Lanes(b, WIDTH).splat(read(b, offset(b, source, i))).store(offset(b, to, i, wide))
 
     def give(i: Any) -> None:
         write(b, offset(b, out, i), read(b, offset(b, results, i, wide)))
 
     for source, size, before in zip(sources, sizes, (0, sizes[0]), strict=False):
-        loop(b, WHOLE(size), partial(take, source, offset(b, first, before, wide)))
-    sure = b.not_(b.trunc(b.call(lanes, [columns, WHOLE(0), env, WHOLE(1)]), ir.IntType(1)))
+        loop(b, INT(size), partial(take, source, offset(b, first, before, wide)))
+    sure = b.not_(b.trunc(b.call(lanes, [columns, INT(0), env, INT(1)]), ir.IntType(1)))
     with b.if_then(b.and_(sure, ir.IntType(1)(outputs > 0))):
-        loop(b, WHOLE(outputs), give)
+        loop(b, INT(outputs), give)
     b.ret(b.zext(sure, ir.IntType(32)))
 
 # %% ../../nbs/library/compile/machine.ipynb #65c88643
@@ -256,10 +253,10 @@ def _engine() -> Any:
 def _source(tape: Tape, sizes: Sequence[int], label: str) -> str:
     module = ir.Module()
     module.triple = binding.get_process_triple()
-    lanes = ir.Function(module, ir.FunctionType(WHOLE, [WHOLE] * 4), f"{label}.lanes")
+    lanes = ir.Function(module, ir.FunctionType(INT, [INT] * 4), f"{label}.lanes")
     _Writer(tape, lanes).write()
     if sizes:
-        scalar = ir.Function(module, ir.FunctionType(ir.IntType(32), [WHOLE] * 4), label)
+        scalar = ir.Function(module, ir.FunctionType(ir.IntType(32), [INT] * 4), label)
         _write_scalar(scalar, lanes, sizes, len(tape.outputs))
     return str(module)
 

@@ -3,26 +3,25 @@
 # %% auto #0
 __all__ = ['Value', 'MAX_ROWS', 'STRIP', 'FUNCTIONS', 'FRL', 'FRF', 'RLR', 'RLF', 'RRL', 'FRR', 'RRR', 'RRF', 'APPLY', 'LOAD',
            'STORE', 'FILL', 'WORTH_COMPILING', 'LONGEST_COMPILED', 'Row', 'TooLarge', 'Graph', 'load', 'store',
-           'multiply_add', 'apply_function', 'Program', 'CompiledProgram', 'assemble']
+           'multiply_add', 'Program', 'CompiledProgram', 'assemble']
 
 # %% ../../nbs/library/compile/programs.ipynb #191ea49a
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_jitable, register_model
+from numba.extending import intrinsic, models, register_model
 
 from .._base.checks import Array
-from .kernels import kernel
+from .kernels import address, kernel
 from .operations import FOR_FEATURES
 from .sweeps import places, sweep
 from .tape import Tape, aligned
-from .vectors import WHOLE, Lanes, Register, copier, loop, offset
+from .vectors import INT, Lanes, Register, copier, emitted, loop, offset
 from .wrappers import Version, from_tape
 
 # %% ../../nbs/library/compile/programs.ipynb #38128b62
@@ -110,12 +109,12 @@ STRIP = 128  # steps that one instruction handles; LLVM needs a power of two
 _VECTOR = ir.VectorType(ir.DoubleType(), STRIP)
 
 
-class _Lanes(numba.types.Type):  # type: ignore[misc]
+class _Strip(numba.types.Type):  # type: ignore[misc]
     """`STRIP` floats, held in the processor's vector registers."""
 
 
-_lanes = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_strip = _Strip("Strip")
+register_model(_Strip)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _place(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -128,7 +127,7 @@ def load(typing: Any, work: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_place(context, builder, signature, args), align=8)
 
-    return _lanes(work, row), generate
+    return _strip(work, row), generate
 
 
 @intrinsic
@@ -145,41 +144,27 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = Lanes(builder, STRIP)
-        x, y, z = (Register(lanes, v) if v.type == _VECTOR else lanes.spread(v) for v in args)
+        x, y, z = (Register(lanes, v) if v.type == _VECTOR else lanes.splat(v) for v in args)
         return x.fused(y, z).value
 
-    return _lanes(a, b, c), generate
+    return _strip(a, b, c), generate
 
 # %% ../../nbs/library/compile/programs.ipynb #c9fd7e8a
-def _of_lanes(formula: Callable[[Any], Any]) -> Any:
-    """A function of `STRIP` numbers. It takes 32 at a time, which the registers can hold."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, room = Lanes(builder, 32), cgutils.alloca_once_value(builder, args[0])
-        first = builder.ptrtoint(room, WHOLE)
-
-        def part(i: Any) -> None:
-            at = offset(builder, first, i, 8 * lanes.width)
-            formula(lanes.load(at)).store(at)
-
-        loop(builder, WHOLE(STRIP // lanes.width), part)
-        return builder.load(room)
-
-    return intrinsic(lambda typing, x: (_lanes(x), generate))
-
-
 FUNCTIONS = tuple(FOR_FEATURES)
-_bell, _normal_cdf, _cos_turns, _log, _step, _inverse, _sqrt = map(_of_lanes, FOR_FEATURES.values())
 
 
-@register_jitable(forceinline=True, _nrt=False)
-def apply_function(which: int, x: Any) -> Any:
-    """One of `FUNCTIONS`. The cosine's argument is in whole turns, and the log's is positive."""
-    if which <= 3:
-        if which <= 1:
-            return _bell(x) if which == 0 else _normal_cdf(x)
-        return _cos_turns(x) if which == 2 else _log(x)
-    return _step(x) if which == 4 else _inverse(x) if which == 5 else _sqrt(x)
+@emitted
+def _apply(b: Any, which: Any, source: Any, target: Any) -> None:
+    """One of `FUNCTIONS`, by its number, from the strip at one address to that at another."""
+    lanes = Lanes(b, STRIP // 4)
+
+    def part(formula: Any, i: Any) -> None:
+        here, there = (offset(b, at, i, 8 * lanes.width) for at in (source, target))
+        formula(lanes.load(here)).store(there)
+
+    for k, formula in enumerate(FOR_FEATURES.values()):
+        with b.if_then(b.icmp_signed("==", which, INT(k))):
+            loop(b, INT(STRIP // lanes.width), partial(part, formula))
 
 # %% ../../nbs/library/compile/programs.ipynb #136d7638
 _copy = copier(STRIP)
@@ -193,7 +178,7 @@ def _interpret(code: Any, floats: Array, sources: Any, work: Array, out: Array) 
     """Run the instructions on `STRIP` steps at a time, so that `work` stays in the cache."""
     last = load(work, 0)
     for first in range(0, out.shape[1], STRIP):
-        lanes = min(STRIP, out.shape[1] - first)
+        size = min(STRIP, out.shape[1] - first)
         for i in range(len(code)):
             kind, to, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3], code[i, 4]
             if kind == FRL:
@@ -212,17 +197,17 @@ def _interpret(code: Any, floats: Array, sources: Any, work: Array, out: Array) 
                 last = multiply_add(load(work, a), load(work, b), load(work, c))
             elif kind == RRF:
                 last = multiply_add(load(work, a), load(work, b), floats[i, 1])
-            elif kind == APPLY:
-                last = apply_function(int(floats[i, 0]), load(work, b))
             else:
-                if kind == LOAD:
+                if kind == APPLY:
+                    _apply((int(floats[i, 0]), address(work[b]), address(work[to])))
+                elif kind == LOAD:
                     at = sources[a, 0] + first * sources[a, 1] + b * sources[a, 2]
-                    _copy((at, sources[a, 1], np.int64(work[to].ctypes.data), 8, lanes))
+                    _copy((at, sources[a, 1], address(work[to]), 8, size))
                 elif kind == STORE:
-                    at = np.int64(out[to].ctypes.data) + 8 * first
-                    _copy((np.int64(work[b].ctypes.data), 8, at, 8, lanes))
+                    at = address(out[to]) + 8 * first
+                    _copy((address(work[b]), 8, at, 8, size))
                 else:
-                    out[to, first : first + lanes] = floats[i, 0]
+                    out[to, first : first + size] = floats[i, 0]
                 continue
             if to >= 0:
                 store(work, to, last)
@@ -253,7 +238,7 @@ class Program:
 
 # %% ../../nbs/library/compile/programs.ipynb #fcdfddf4
 WORTH_COMPILING = 2**22  # steps, over which an instruction saves about what it costs to compile
-LONGEST_COMPILED = 3000  # instructions; beyond this the processor cannot fetch them fast enough
+LONGEST_COMPILED = 3000  # instructions; more would take seconds to compile, and gain little
 
 
 class CompiledProgram(Program):
@@ -279,7 +264,7 @@ class CompiledProgram(Program):
             elif kind in (STORE, FILL):
                 tape.outputs[to] = nodes[b] if kind == STORE else tape.constant(x)
             elif kind == APPLY:
-                nodes[to] = last = tape.node(f"feature.{FUNCTIONS[int(x)]}", nodes[b])
+                nodes[to] = tape.node(f"feature.{FUNCTIONS[int(x)]}", nodes[b])
             else:
                 operands = map(operand, _FORMS[kind], (a, b, c), (x, 0.0, y))
                 nodes[to] = last = tape.node("fused", *operands)
@@ -314,7 +299,6 @@ def _forms(rows: Sequence[Row]) -> Iterator[tuple[int, list[Any]]]:
             continue
         if row.parts[2] is None:
             yield APPLY, [float(row.parts[0]), row.parts[1], 0.0]
-            last = row
             continue
         form = "".join("R" if isinstance(part, Row) else "F" for part in row.parts)
         operands = list(row.parts)

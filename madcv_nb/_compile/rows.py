@@ -12,12 +12,13 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .tape import LONGEST, Explorer, Untraceable
 from madcv_nb._compile.tracing import (
+    Bool,
     Symbol,
     Symbols,
-    Truth,
     adopt,
+    as_float,
     elementwise,
-    is_boolean,
+    holds_bools,
     operate,
     record,
     tape_of,
@@ -113,8 +114,8 @@ def typical(tape: Explorer, value: Any, n: int, ndim: int) -> Any:
         return value[0] if np.ndim(value) == ndim else value
     if not is_data(value) or len(value) != n or value.size > min(n * LONGEST, MOST_DATA):
         tape.stop()
-    kind, whole = Truth if value.dtype == bool else Symbol, value.dtype.kind != "f"
-    symbols = [kind(tape, tape.column(column), whole) for column in value.reshape(n, -1).T]
+    kind, integer = Bool if value.dtype == bool else Symbol, value.dtype.kind != "f"
+    symbols = [kind(tape, tape.column(column), integer) for column in value.reshape(n, -1).T]
     return np.array(symbols).reshape(value.shape[1:])
 
 
@@ -123,7 +124,7 @@ def over_rows(function: Any, *operands: Any) -> Any:
     if (tape := tape_of(operands)) is None or getattr(function, "signature", None):
         product = _product(tape, *operands) if tape and function is np.matmul else None
         arrays = (v.row if isinstance(v, Rows) else np.asarray(v) for v in operands)
-        return product > 0 if product is not None and all(map(is_boolean, arrays)) else product
+        return product > 0 if product is not None and all(map(holds_bools, arrays)) else product
     shape = np.broadcast_shapes(*map(_shape, operands))
     along = [v for v in operands if len(_shape(v)) == len(shape) > 0 and len(v) == shape[0]]
     if not any(isinstance(v, Rows) for v in operands) and not (along and all(map(is_data, along))):
@@ -140,16 +141,6 @@ def each(function: Any, *operands: Any) -> Any:
     return elementwise(function, *operands) if rows is None else rows
 
 # %% ../../nbs/library/compile/rows.ipynb #5f65df22
-def _inner(tape: Explorer, row: Any, other: Any) -> Any:
-    """``row @ other`` for a vector or matrix `other`, with each product fused into its sum."""
-    if np.ndim(other) == 2:
-        return [_inner(tape, row, column) for column in np.asarray(other).T]
-    total = row[0] * other[0]
-    for a, b in zip(row[1:], other[1:], strict=True):
-        total = Symbol(tape, record(tape, "fused", a, b, total))
-    return total
-
-
 def _product(tape: Explorer, left: Any, right: Any) -> Any:
     if isinstance(left, Rows) and left.ndim == 1 and len(_shape(right)) in (1, 2):
         return (right * (left if len(_shape(right)) == 1 else left[:, None])).sum(axis=0)
@@ -159,7 +150,8 @@ def _product(tape: Explorer, left: Any, right: Any) -> Any:
     if isinstance(left, Symbols) and left.ndim == 1 and is_data(right, -1) and right.ndim == 2:
         left, right = right.T, left
     if (isinstance(left, Rows) or is_data(left)) and left.ndim == 2 and np.ndim(right) in (1, 2):
-        return Rows(tape, len(left), _inner(tape, typical(tape, left, len(left), 2), right))
+        row = elementwise(as_float, typical(tape, left, len(left), 2))
+        return Rows(tape, len(left), np.asarray(row) @ np.asarray(right))
     return None
 
 

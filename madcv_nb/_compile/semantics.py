@@ -22,7 +22,7 @@ from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import get_cython_function_address, overload, overload_method
 from scipy import special
 
-from .vectors import FLOAT, WHOLE
+from .vectors import FLOAT, INT
 
 # %% ../../nbs/library/compile/semantics.ipynb #1e1c219b
 @cache
@@ -155,9 +155,7 @@ class _Idioms(FunctionPass):  # type: ignore[misc]
 def _power_differs(b: Any, base: Any, exponent: Any) -> Any:
     power, size = (b.module.declare_intrinsic(f"llvm.{name}", [FLOAT]) for name in ("pow", "fabs"))
     value = b.call(size, [b.call(power, [b.sitofp(base, FLOAT), b.sitofp(exponent, FLOAT)])])
-    return b.or_(
-        b.icmp_signed("<", exponent, WHOLE(0)), b.fcmp_ordered(">=", value, FLOAT(2.0**63))
-    )
+    return b.or_(b.icmp_signed("<", exponent, INT(0)), b.fcmp_ordered(">=", value, FLOAT(2.0**63)))
 
 
 _DIFFERS: dict[Any, Any] = {  # for an operator, the type of its operands and where it is wrong

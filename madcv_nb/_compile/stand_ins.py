@@ -22,11 +22,11 @@ from .semantics import logsumexp, softmax
 from .tables import bincount, from_sequence, interp, searchsorted, teach_arrays
 from .tape import MAX_PATHS, Tape, Untraceable
 from madcv_nb._compile.tracing import (
+    Bool,
     Symbol,
     Symbols,
-    Truth,
     adopt,
-    are_whole,
+    are_integers,
     as_float,
     as_integer,
     operate,
@@ -71,9 +71,9 @@ def _math(function: Any, *args: Any, **options: Any) -> Any:
         return _math(function, args[0]) / _math(function, args[1])
     result = operate(ufunc, *args) if len(args) == ufunc.nin else function(*args)
     if name in ("gamma", "lgamma"):
-        result.tape.suspect((~np.isfinite(result)).node)
+        result.tape.bail_out((~np.isfinite(result)).node)
     elif name in _PARTIAL:
-        result.tape.suspect(result.tape.node("isnan", result.node))
+        result.tape.bail_out(result.tape.node("isnan", result.node))
     return result
 
 # %% ../../nbs/library/compile/stand_ins.ipynb #bb72fd1c
@@ -84,7 +84,7 @@ class _Conversion(type):
         real = cls.__bases__[0]
         if not (len(args) == 1 and isinstance(args[0], Symbol)) or options:
             return real(*args, **options)
-        if real is int and isinstance(args[0], Truth):
+        if real is int and isinstance(args[0], Bool):
             return int(args[0])  # by a branch, and so it can index anything
         return (as_integer if real is int else as_float)(args[0])
 
@@ -101,7 +101,7 @@ class _Conversion(type):
 def _isinstance(value: Any, kinds: Any) -> bool:
     meanings: list[Any] = [np.zeros(1) if isinstance(value, Rows) else value]
     if isinstance(value, Symbol):
-        number = True if isinstance(value, Truth) else 1 if value.whole else 1.0
+        number = True if isinstance(value, Bool) else 1 if value.integer else 1.0
         meanings = [number, np.array(number)[()]]
     if len(answers := {isinstance(meaning, kinds) for meaning in meanings}) > 1:
         value.tape.stop()
@@ -140,7 +140,7 @@ def _blank(make: Any, *args: Any, **options: Any) -> Any:
 
 def _blank_like(make: Any, model: Any, *args: Any, **options: Any) -> Any:
     if (model := np.asarray(model)).dtype == object:
-        if are_whole(model.flat):
+        if are_integers(model.flat):
             raise Untraceable  # we do not know whether it holds integers or bools
         model = np.zeros(model.shape)
     return _blank(make, model, *args, **options)

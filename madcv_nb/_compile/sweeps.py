@@ -12,20 +12,18 @@ import numpy as np
 from llvmlite import ir
 
 from .._base.checks import Array
-from .kernels import kernel
+from .kernels import address, kernel
 from .machine import WIDTH
 from .tape import Explorer, Tape, Untraceable, aligned
-from .tracing import Symbol, Truth, adopt, inputs_on, node_of, tape_of
-from .vectors import WHOLE, copier, emitted
+from .tracing import Bool, Symbol, adopt, inputs_on, node_of, tape_of
+from .vectors import INT, copier, emitted
 from .wrappers import Version, from_tape
 
 # %% ../../nbs/library/compile/sweeps.ipynb #49d052a9
 def by_columns(rows: int, width: int) -> Array:
     """An array of this shape, not yet filled, with each column in one piece."""
-    length = (-(-rows // 8) | 1) * 8
-    room = np.empty(length * width + 8)
-    first = -room.ctypes.data % 64 // 8
-    return room[first : first + length * width].reshape(width, length).T[:rows]
+    length = -(-rows // WIDTH) * WIDTH
+    return aligned(length * width, np.empty).reshape(width, length).T[:rows]
 
 
 def laid_out(in_lanes: Any, rows: int, width: int) -> Array:
@@ -44,32 +42,34 @@ _copy = copier(WIDTH)
 
 
 @emitted
-def call_lanes(builder: Any, address: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(WHOLE, [WHOLE] * len(arguments))
-    return builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+def call_lanes(builder: Any, code: Any, *arguments: Any) -> Any:
+    """For kernels: call a tape's function `lanes`, given its address and then its arguments."""
+    kind = ir.FunctionType(INT, [INT] * len(arguments))
+    return builder.call(builder.inttoptr(code, kind.as_pointer()), arguments)
 
 
 @kernel
 def _sweep(
     code: int, env: Array, table: Any, inputs: int, rows: int, most: int, room: Array, columns: Any
 ) -> int:
+    """`columns` gets three rows: each column's address, that of its copy, and its stride."""
     dense, k = True, 0
-    for a in range(len(table)):
+    for a in range(len(table)):  # the `places` of the inputs, then of the outputs
         dense &= table[a, 1] == 8
         for j in range(table[a, 3]):
             columns[0, k] = table[a, 0] + j * table[a, 2]
-            columns[1, k] = np.int64(room.ctypes.data) + 8 * WIDTH * k
+            columns[1, k] = address(room) + 8 * WIDTH * k
             columns[2, k], k = table[a, 1], k + 1
-    own, copies = np.int64(columns.ctypes.data), np.int64(columns[1].ctypes.data)
+    own, copies = address(columns), address(columns[1])
     for first in range(0, rows, most):
         count = min(most, rows - first)
         if dense and first + WIDTH <= rows:
-            bailouts = call_lanes((code, own, 8 * first, np.int64(env.ctypes.data), count))
+            bailouts = call_lanes((code, own, 8 * first, address(env), count))
         else:
             for j in range(inputs):
                 at = columns[0, j] + first * columns[2, j]
                 _copy((at, columns[2, j], columns[1, j], 8, count))
-            bailouts = call_lanes((code, copies, 0, np.int64(env.ctypes.data), count))
+            bailouts = call_lanes((code, copies, 0, address(env), count))
             for j in range(inputs, k):
                 at = columns[0, j] + first * columns[2, j]
                 _copy((columns[1, j], 8, at, columns[2, j], count))
@@ -104,7 +104,7 @@ def replay(tape: Tape | None, *inputs: Any) -> tuple[Any, Any]:
     assert ours and tape
     outputs, bailout = ours.replay(tape, [node_of(ours, x) for array in inputs for x in array])
     values = adopt(np.array([Symbol(ours, node) for node in outputs]))
-    return values, np.False_ if bailout is None else Truth(ours, bailout)
+    return values, np.False_ if bailout is None else Bool(ours, bailout)
 
 
 class Formula:
@@ -130,7 +130,7 @@ class Formula:
             ]
             bailout, *outputs = function(*symbols, *inputs_on(tape, [(width,) for width in widths]))
             tape.outputs = [node_of(tape, x) for array in outputs for x in np.asarray(array).flat]
-            tape.suspect(node_of(tape, bailout))
+            tape.bail_out(node_of(tape, bailout))
         except Untraceable:
             return None
         return cls(tape)

@@ -13,13 +13,13 @@ import numpy as np
 from .rows import Data, Rows, each, is_data, typical
 from .tape import Explorer, Untraceable
 from madcv_nb._compile.tracing import (
+    Bool,
     Symbol,
     Symbols,
-    Truth,
     adopt,
-    are_whole,
+    are_integers,
     elementwise,
-    is_boolean,
+    holds_bools,
     node_of,
     record,
     select,
@@ -35,7 +35,7 @@ class _Table:
     tape: Explorer
     node: int
     numbers: Any  # or None, if it holds symbols
-    whole: bool
+    integer: bool
     start: Any = 0
     moves: tuple[Any, ...] = ()  # for each index so far, all that it may add to the start
 
@@ -46,7 +46,7 @@ class _Table:
 
 class _Entry(Symbol):
     def __init__(self, table: _Table, place: int) -> None:
-        self.tape, self.whole, self.table, self.place = table.tape, table.whole, table, place
+        self.tape, self.integer, self.table, self.place = table.tape, table.integer, table, place
 
     @cached_property
     def node(self) -> int:  # type: ignore[override]
@@ -69,7 +69,7 @@ def _located(tape: Explorer, array: Any) -> tuple[_Table, Any]:
         places = np.reshape([item.place for item in array.flat], array.shape)
         if all(len(np.unique(np.diff(places, axis=axis))) <= 1 for axis in range(array.ndim)):
             return first.table, places
-    table = _Table(tape, record(tape, "list", *array.flat), None, are_whole(array.flat))
+    table = _Table(tape, record(tape, "list", *array.flat), None, are_integers(array.flat))
     return table, np.arange(array.size).reshape(array.shape)
 
 # %% ../../nbs/library/compile/tables.ipynb #4387cd70
@@ -84,11 +84,11 @@ def _inside(index: Any) -> Any:
 def _checked(index: Any, size: int) -> Any:
     if isinstance(index, _Inside):
         return index
-    if not index.whole:  # a float is an error, and a bool adds an axis
+    if not index.integer:  # a float is an error, and a bool adds an axis
         index.tape.stop()
     index = select(index < 0, index + size, index)
     good = (index >= 0) & (index < size)
-    index.tape.suspect((~good).node)
+    index.tape.bail_out((~good).node)
     return _inside(select(good, index, 0))
 
 
@@ -111,10 +111,10 @@ def _read(tape: Explorer, array: Any, parts: tuple[Any, ...]) -> Any:
         move = move if stride == 1 else move * float(stride)
         start = move + table.start if table.moves else move
         table = replace(table, start=start, moves=(*table.moves, line - line[0]))
-    truths = is_boolean(array)
+    bools = holds_bools(array)
 
     def entry(place: int) -> Symbol:
-        return Truth(tape, table.read(place)) if truths else _Entry(table, place)
+        return Bool(tape, table.read(place)) if bools else _Entry(table, place)
 
     if isinstance(found := elementwise(entry, places[tuple(fixed)]), np.ndarray):
         found.flags.writeable = False  # in numpy it may be a view, and here it is a copy
@@ -128,7 +128,7 @@ def _get(array: Any, usual: Any, index: Any) -> Any:
     if not any(isinstance(part, np.ndarray) and part.dtype == object for part in parts):
         return _read(tape, array, parts)
     arrays = [np.asarray(part) for part in parts]
-    if any(is_boolean(part) or not are_whole(part.flat) for part in arrays):
+    if any(holds_bools(part) or not are_integers(part.flat) for part in arrays):
         return usual(array, index)  # a mask, or one of numpy's rules for mixing slices and arrays
     together = np.broadcast(*arrays)
     found = np.array([np.asarray(array[one], object) for one in together])
@@ -189,7 +189,7 @@ def _sorted(tape: Explorer, array: Any) -> Any:
     table, places = _located(tape, array)
     if table.numbers is None:
         if len(array) > 1:
-            tape.suspect(node_of(tape, np.logical_not((array[:-1] <= array[1:]).all())))
+            tape.bail_out(node_of(tape, np.logical_not((array[:-1] <= array[1:]).all())))
         return array
     for move in table.moves:
         places = np.add.outer(move, places)
@@ -200,14 +200,14 @@ def _sorted(tape: Explorer, array: Any) -> Any:
 def _rank(array: Any, below: np.ufunc, value: Any) -> Any:
     """How many entries of a sorted array are below the value."""
     if isinstance(value, Symbol):
-        value.tape.suspect(record(value.tape, "isnan", value))
+        value.tape.bail_out(record(value.tape, "isnan", value))
     span = -(-(len(array) + 1) // (2 if isinstance(array[0], _Entry) else FAN))
     rank = (below(array[span - 1 :: span], value) * float(span)).sum()
     rank = np.minimum(rank, len(array) + 1.0 - span) if span > 1 else rank
     while half := span // 2:
         passed = below(array[_inside(rank + (half - 1))], value)
         rank, span = select(passed, rank + half, rank), span - half
-    return Symbol(rank.tape, rank.node, whole=True) if isinstance(rank, Symbol) else int(rank)
+    return Symbol(rank.tape, rank.node, integer=True) if isinstance(rank, Symbol) else int(rank)
 
 
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
@@ -234,7 +234,7 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
         low = _inside(_rank(xp[1:-1], np.less_equal, x) if len(xp) > 2 else 0)
         high = _inside(low + 1)
         value = (fp[high] - fp[low]) / (xp[high] - xp[low]) * (x - xp[low]) + fp[low]
-        tape.suspect(record(tape, "isnan", value))
+        tape.bail_out(record(tape, "isnan", value))
         value = select(x >= xp[-1], fp[-1], value)
         value = value if right is None else select(x > xp[-1], right, value)
         return select(x < xp[0], fp[0] if left is None else left, value)

@@ -6,7 +6,7 @@ __all__ = ['LONGEST', 'ROW_LANES', 'LEAVES', 'Node', 'MAX_PATHS', 'MAX_VISITS', 
 # %% ../../nbs/library/compile/tape.ipynb #863570b6
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from .._base.checks import Array
 
 # %% ../../nbs/library/compile/tape.ipynb #d3c7fea1
-LONGEST = 4000  # nodes of a callback; beyond this, loops compile sooner than straight-line code
+LONGEST = 4000  # nodes of a callback; more would often take seconds to compile
 ROW_LANES = 16  # rows of data at a time: two registers' worth, so that neither waits for the other
 LEAVES = "input", "constant", "data"
 Node: TypeAlias = tuple[Any, ...]
@@ -24,9 +24,9 @@ class Untraceable(BaseException):
     """The trace must stop. Not an `Exception`, so that no callback catches it by accident."""
 
 
-def aligned(size: int) -> Array:
-    """Zeros that start on a line of the processor's cache."""
-    room = np.zeros(size + 8)
+def aligned(size: int, make: Callable[[int], Array] = np.zeros) -> Array:
+    """A flat array that starts on a line of the processor's cache."""
+    room = make(size + 8)
     return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
@@ -78,7 +78,7 @@ class Tape:
         self.data.setdefault(digest, padded)
         return self.node("data", list(self.data).index(digest), rows)
 
-    def suspect(self, condition: int) -> None:
+    def bail_out(self, condition: int) -> None:
         """Leave the answer to Python wherever this node holds, at any row."""
         condition = self.node("sum", condition) if self.rows[condition] else condition
         known = self.bailout is not None
@@ -98,9 +98,8 @@ class Tape:
                 new.append(self._data(*list(other.data.items())[rest[0]], rest[1]))
             else:
                 new.append(self.node(kind, *(new[i] for i in rest)))
-        return [new[i] for i in other.outputs], None if other.bailout is None else new[
-            other.bailout
-        ]
+        bailout = None if other.bailout is None else new[other.bailout]
+        return [new[i] for i in other.outputs], bailout
 
 # %% ../../nbs/library/compile/tape.ipynb #29b72143
 MAX_PATHS = 256  # an `if` for each of eight coordinates

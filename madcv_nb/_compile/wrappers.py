@@ -134,17 +134,23 @@ class _Lease:
 
 
 class _Leasable:
+    """Compiled code, or why there is none, with its table of slots."""
+
     def __init__(self, code: Any, table: Any) -> None:
         self.code, self.table = code, table
         self.current: Callable[[], _Lease | None] = lambda: None
 
-    def lease(self, arrays: list[Any]) -> _Lease | None:
-        """A lease for these values, or None if the code is in use for others."""
-        if (lease := self.current()) is not None:
-            return lease if lease.covers(arrays) else None
-        self.current = weakref.ref(lease := _Lease(arrays))
-        self.table[: len(arrays)] = [array.ctypes.data for array in arrays]
-        return lease
+
+def _lease(copies: Sequence[_Leasable], arrays: list[Any]) -> tuple[Any, _Lease] | None:
+    """Code for these values and a lease on it, unless every copy is in use for others."""
+    for copy in copies:
+        if (lease := copy.current()) is None:
+            copy.current = weakref.ref(lease := _Lease(arrays))
+            copy.table[: len(arrays)] = [array.ctypes.data for array in arrays]
+            return copy.code, lease
+        if lease.covers(arrays):
+            return copy.code, lease
+    return None
 
 
 def from_frozen(
@@ -155,14 +161,9 @@ def from_frozen(
     env = np.array([array.ctypes.data for array in frozen.passed], np.int64)
     with _LOCK:
         copies: list[_Leasable] = COMPILED.setdefault((*lines, *frozen.key), [])
-        for remedy in ("collect", "compile", None):
-            for copy in copies:
-                if isinstance(copy.code, str):
-                    return copy.code
-                if lease := copy.lease(frozen.captured):
-                    return Version(copy.code, env, (lease, frozen.passed))
-            if remedy == "collect" and copies:
-                gc.collect()  # a finished run may linger in a cycle; this beats compiling
-            elif remedy == "compile":
-                copies.append(_Leasable(_compile(lines, frozen.scope), frozen.table))
-    raise AssertionError("new code is always free")
+        if copies and not _lease(copies, frozen.captured):
+            gc.collect()  # a finished run may linger in a cycle; this beats compiling
+        while not (found := _lease(copies, frozen.captured)):
+            copies.append(_Leasable(_compile(lines, frozen.scope), frozen.table))
+    code, lease = found
+    return code if isinstance(code, str) else Version(code, env, (lease, frozen.passed))
