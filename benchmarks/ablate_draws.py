@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
+import draws_rivals as rivals
 import hierarchical_models as models
 import numpy as np
 from ablate import NEVER, without
@@ -17,7 +18,8 @@ from hierarchical import COLUMNS, LEVELS, long_run, one_run
 from scipy import signal, special, stats
 
 import madcv_nb as mc
-from madcv_nb._draws.record import Draws
+from madcv_nb._draws.read_fit import read_fit
+from madcv_nb._draws.record import Record
 
 RULES = {  # the problems, and for each rule the value that turns it off
     "block": {
@@ -25,12 +27,12 @@ RULES = {  # the problems, and for each rule the value that turns it off
         "_draws.block.NEGLIGIBLE": 0.0,
         "_draws.block.PROBES": 1,
         "_draws.block.NEWTON_STEPS": (1, 8),
-        "_draws.block.AT_MODE": 0.0,
+        "_draws.block.RADIAL_WIDTH": 1.0,
         "_draws.block.MOST_ANCHORS": 0,
         "_draws.block.BENT_BLOCK": 0.0,
-        "_draws.block.FEW": 0,
     },
-    "exact": {"_draws.block.NORMAL_WITHIN": 0.0, "_draws.own_terms.NEIGHBOUR_FIELDS": 1},
+    "slow": {"_draws.block.AT_MODE": 0.0, "_draws.block.FEW": 0},
+    "exact": {"_draws.block.NORMAL_WITHIN": 0.0, "_draws.own_terms.NEIGHBOURS": 1},
     "own": {
         "_draws.own_terms.BENDS": 0,
         "_draws.own_terms.SPANNED": 0.0,
@@ -42,13 +44,21 @@ RULES = {  # the problems, and for each rule the value that turns it off
         "_draws.stand_ins.MOST_SCALES": 0,
         "_draws.shared_terms.KERNELS": NEVER,
         "_draws.statistics.ROUNDS": 2,
+        "_draws.own_terms.SMALL": 0,
+        "_draws.own_terms.SHARED_DEGREE": 2,
+        "_draws.shared_terms.SKEWED_DEGREES": (),
+        # These put the long runs' own mechanisms in their place.
+        "_draws.stand_ins.cross_weights": rivals.by_moments,
+        "_draws.shared_terms._with_fields": rivals.local_fits,
+        "_draws.own_terms.OwnTerms.kinked": rivals.by_ramps,
+        "_draws.own_terms.Space.own_terms": rivals.by_sigmoids,
     },
     "laws": {
         "_draws.statistics.SECANT_RANGE": (1, 1),
         "_draws.statistics.UNSEEN": 0.0,
         "_draws.jackknife.OUTERMOST": 1,
         "_draws.jackknife.STEEPNESS": 1000,
-        "_draws.jackknife.DIAGONAL_NUDGE": 0.0,
+        "_draws.jackknife.FEWEST_STRETCHES": 2,
         "_draws.jackknife.RESOLUTION": 0.0,
         "_draws.corrector.HEAVY": 0.0,
         "_draws.corrector.EXPONENTIAL": 0.0,
@@ -128,7 +138,7 @@ def drawn(law, shape, rho, seed):
 def from_law(law, score, seed):
     rho, n = [(0, 1000), (0.8, 1000), (0, 250)][seed % 3]
     x = drawn(law, [n], rho, seed)
-    fit = Draws({"x": x}, x[..., None], None, scores=score(x)[..., None])
+    fit = Record({"x": x}, x[..., None], None, scores=score(x)[..., None])
     return partial(tabled, fit, truth=np.array([law.mean(), law.std(), *law.ppf(LEVELS)]))
 
 
@@ -154,6 +164,20 @@ def with_edge(extra):
     return partial(tabled, x.reshape(4, 1000, 2), lambda x: extra(x) - x @ x / 2, truth)
 
 
+def in_python(d):
+    """A centred group of d normal effects, whose model takes one point at a time."""
+    rng = np.random.default_rng(0)
+    h = rng.normal(0, 0.2, (4, 1000))
+
+    def model(p):
+        pull = p["z"] * np.exp(-2 * p["h"])
+        logp = -pull @ p["z"] / 2 - d * p["h"] - p["h"] ** 2 / 0.08
+        return logp, {"h": pull @ p["z"] - d - p["h"] / 0.04, "z": -pull}
+
+    record = read_fit({"h": h, "z": rng.normal(size=(4, 1000, d)) * np.exp(h[..., None])}, model)
+    return partial(tabled, replace(record, variables={"h": h}))
+
+
 def from_path(d, x0):
     chain = mc.Diffusion(lambda x: -x - np.sin(np.roll(x, -1)) / 2, step=0.1)
     states = mc.simulate(chain, np.full(d, x0), 10_000, rng=0).states
@@ -172,6 +196,8 @@ def problems(kind, folder):
         return [of_cosines(*case, seed) for case in COSINES for seed in range(10)]
     if kind == "edges":
         return list(map(with_edge, EDGES))
+    if kind == "slow":
+        return [in_python(30), in_python(600)]
     if kind == "paths":
         return [from_path(1, 1000.0), from_path(2, 0.0), from_path(5, 0.0)]
     return [stored(name, folder) for name in MODELS[kind]]

@@ -58,7 +58,7 @@ def one_run(fit, run):
     """4 × 1,000 draws of a long run."""
     part = np.s_[:, 1000 * run : 1000 * (run + 1)]
     variables = {name: array[part] for name, array in fit.variables.items()}
-    return replace(fit, variables=variables, coordinates=fit.coordinates[part], levels=None)
+    return replace(fit, variables=variables, coordinates=fit.coordinates[part], logps=None)
 
 
 def plain(values):
@@ -102,7 +102,7 @@ def quadrature(fit, name, rows):
         points[..., hyper] = (centre + 2 * unit * np.sinh(nodes))[:, None]
         points[..., block] += steps
         flat = points.reshape(-1, x.shape[1])
-        levels, scores = (a.reshape(*points.shape[:2], -1) for a in fit.evaluate_rows(flat))
+        logps, scores = (a.reshape(*points.shape[:2], -1) for a in fit.evaluate_rows(flat))
         scores, derived = scores[..., block], fit.derive(flat)
         linear = np.hstack([flat[:, block], *(derived[k].reshape(len(flat), -1) for k in derived)])
         linear = linear.reshape(*points.shape[:2], -1)
@@ -112,7 +112,7 @@ def quadrature(fit, name, rows):
         )
         move = np.einsum("nij,nj->ni", covariance, scores[:, 0])
         volume = np.linalg.slogdet(covariance)[1] + (move * scores[:, 0]).sum(axis=1)
-        logs.append(levels[:, 0, 0] + volume / 2 + np.log(np.cosh(nodes)).sum(axis=1))
+        logs.append(logps[:, 0, 0] + volume / 2 + np.log(np.cosh(nodes)).sum(axis=1))
         means.append(linear[:, 0] + np.einsum("ni,nik->nk", move, slopes))
         variances.append((covariance @ slopes * slopes).sum(axis=1))
     logs, means, variances = map(np.concatenate, (logs, means, variances))

@@ -37,9 +37,9 @@ def precision_group(seed, n=500):
 
     def model(p):
         squares = p["z"] @ p["z"] * np.exp(p["h"]) / 2
-        level = (SHAPE + GROUP / 2) * p["h"] - np.exp(p["h"]) - squares
+        logp = (SHAPE + GROUP / 2) * p["h"] - np.exp(p["h"]) - squares
         of_h = SHAPE + GROUP / 2 - squares - np.exp(p["h"])
-        return level, {"h": of_h, "z": -p["z"] * np.exp(p["h"])}
+        return logp, {"h": of_h, "z": -p["z"] * np.exp(p["h"])}
 
     return {"h": h, "z": z * np.exp(-h[..., None] / 2)}, model
 
@@ -84,6 +84,15 @@ def test_a_probability_is_right_even_where_few_draws_lie(grouped, chance):
     assert np.median(found.variance_reduction) > 10
 
 
+def test_a_far_probability_allows_for_draws_that_the_stand_in_might_have_misplaced():
+    x = np.random.default_rng(0).normal(size=(1, 1000, 2))
+    posterior = mc.Posterior(x, lambda x: (-x @ x / 2, -x))
+    with warnings.catch_warnings(action="ignore"):  # six draws beyond may be called too few
+        found = posterior.cdf(x[..., 0] + 0.05 * np.sin(9 * x[..., 1]), -2.5)
+    truth = special.ndtr(-2.5 - 0.05 * np.sin(np.arange(100) * np.pi / 50)).mean()
+    assert abs(found.value - truth) < 4.5 * found.standard_error
+
+
 def test_ties_keep_their_plain_quantiles(grouped):
     draws, posterior = grouped
     floored = np.maximum(draws["z"][..., 0], 0)
@@ -101,8 +110,8 @@ def test_a_block_that_is_not_normal_costs_no_truth():
     def model(p):
         u = p["z"] * np.exp(-p["h"])
         pull = 8 - 8 * np.exp(u)
-        level = 8 * (u - np.exp(u)).sum() - 16 * p["h"] - p["h"] ** 2 / 0.18
-        return level, {"h": -pull @ u - 16 - p["h"] / 0.09, "z": pull * np.exp(-p["h"])}
+        logp = 8 * (u - np.exp(u)).sum() - 16 * p["h"] - p["h"] ** 2 / 0.18
+        return logp, {"h": -pull @ u - 16 - p["h"] / 0.09, "z": pull * np.exp(-p["h"])}
 
     posterior = mc.Posterior({"h": h, "z": u * np.exp(h[..., None])}, model)
     check(posterior.summary("h"), "h", [0, 0.3, *0.3 * special.ndtri(LEVELS)], 3)
@@ -117,8 +126,8 @@ def test_a_scale_for_every_coordinate():
 
     def model(p):
         squares = p["z"] ** 2 * np.exp(p["h"]) / 2
-        level = ((SHAPE + 0.5) * p["h"] - np.exp(p["h"]) - squares).sum()
-        return level, {"h": SHAPE + 0.5 - np.exp(p["h"]) - squares, "z": -p["z"] * np.exp(p["h"])}
+        logp = ((SHAPE + 0.5) * p["h"] - np.exp(p["h"]) - squares).sum()
+        return logp, {"h": SHAPE + 0.5 - np.exp(p["h"]) - squares, "z": -p["z"] * np.exp(p["h"])}
 
     table = mc.summary({"h": h, "z": rng.normal(size=h.shape) * np.exp(-h / 2)}, model)
     assert table.attrs["hyperparameters"] == 8

@@ -12,7 +12,7 @@ import numpy as np
 from .._base.checks import Array
 from .._draws.corrector import Corrector
 from .._draws.layout import by_chain, in_order_of, is_labelled, refuse_whole_fit, row_names
-from .._draws.record import Draws
+from .._draws.record import Record
 from .._fit.options import Options
 from .._report.report import report
 from .._report.results import Estimate
@@ -57,7 +57,7 @@ def stein(values: Any, draws: Any, scores: Any, *, degree: int | None = None) ->
         are in the unconstrained coordinates, and the log density includes the Jacobian.
         The chain axis may be left out of all three. Cut off any burn-in first.
     degree : int, optional
-        The degree of the polynomials. By default it is chosen on held-out draws.
+        The degree of the polynomials. By default, several kinds and degrees are blended.
 
     Returns
     -------
@@ -72,5 +72,5 @@ def stein(values: Any, draws: Any, scores: Any, *, degree: int | None = None) ->
     """
     degree, (f, x, s) = Options(degree=degree).degree, _read(values, draws, scores)
     x, s = (array.reshape(*x.shape[:2], -1) for array in (x, s))
-    outcome = Corrector(Draws({}, x, None, scores=s), degree).mean(f)
+    outcome = Corrector(Record({}, x, None, scores=s), degree).mean(f)
     return report(replace(outcome, names=row_names(values)))

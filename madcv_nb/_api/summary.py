@@ -19,7 +19,7 @@ from .._base.checks import Array, finite
 from .._draws.corrector import Corrector, too_extreme
 from .._draws.layout import by_chain, is_labelled, row_names
 from .._draws.read_fit import read_fit
-from .._draws.record import Draws, sampler_doubts
+from .._draws.record import Record, sampler_doubts
 from .._draws.statistics import Found, Quantities
 from .._draws.table import MEANS, chosen_names, columns_of, rows_of
 from .._report.doubts import DRAWS, issued, listed, worded
@@ -64,26 +64,28 @@ class Posterior:
 
     def __init__(self, fit: Any, model: Any = None) -> None:
         with clock("reading the model", None):
-            self._fit = fit if isinstance(fit, Draws) else read_fit(fit, model)
-        self._corrector = Corrector(self._fit)
+            self._record = fit if isinstance(fit, Record) else read_fit(fit, model)
+        self._corrector = Corrector(self._record)
 
     @cached_property
     def _r_hats(self) -> dict[str, float]:
         """The R-hats that concern every answer: of what is held, and of the small variables."""
-        most = 4 * self._fit.coordinates.shape[2]  # a 2 × 2 correlation has one coordinate
-        small = [k for k, a in self._fit.variables.items() if 0 < a[0, 0].size <= most]
-        watched = dict.fromkeys([*small, *self._fit.held])
-        return rows_of(self._fit, watched).r_hats() if watched else {}
+        most = 4 * self._record.coordinates.shape[2]  # a 2 × 2 correlation has one coordinate
+        small = [k for k, a in self._record.variables.items() if 0 < a[0, 0].size <= most]
+        watched = dict.fromkeys([*small, *self._record.held])
+        return rows_of(self._record, watched).r_hats() if watched else {}
 
     def _read(self, values: Any) -> tuple[Array, list[str]]:
         """The array (chain, draw, ...) that `values` stands for, and its elements' names."""
         if isinstance(values, str):
-            if values not in self._fit.variables:
-                known = listed(list(self._fit.variables), 20)
+            if values not in self._record.variables:
+                known = listed(list(self._record.variables), 20)
                 raise ValueError(f"values is {values!r}, but the fit's variables are {known}")
-            return finite(values, self._fit.variables[values]), rows_of(self._fit, [values]).names
+            return finite(values, self._record.variables[values]), rows_of(
+                self._record, [values]
+            ).names
         array = by_chain("values", values) if is_labelled(values) else finite("values", values)
-        if array.shape[:2] != (shape := self._fit.coordinates.shape[:2]) or not array.size:
+        if array.shape[:2] != (shape := self._record.coordinates.shape[:2]) or not array.size:
             raise ValueError(
                 "values must be a variable's name, or an array whose first axes are the fit's "
                 f"(chain, draw), which are {shape}; got shape {array.shape}"
@@ -93,7 +95,7 @@ class Posterior:
     def _report(self, outcome: Outcome, names: list[str], labels: Any = 0.0) -> Estimate:
         if np.ndim(labels):
             names = [f"{name} at {at:g}" for at in labels for name in names]
-        doubts = [*sampler_doubts(self._fit, self._r_hats), *outcome.doubts]
+        doubts = [*sampler_doubts(self._record, self._r_hats), *outcome.doubts]
         return report(replace(outcome, names=names, doubts=doubts, caller=_ROWS))
 
     def mean(self, values: str | ArrayLike) -> Estimate:
@@ -170,10 +172,7 @@ class Posterior:
 
         array, names = self._read(values)
         # A quantile among tied draws is exact. Falling back to a plain one could spoil the order.
-        known = {
-            "constant": True,
-            "may_fall_back": False,
-        }
+        known = {"constant": True, "may_fall_back": False}
         outcome = self._corrector.of_each(array, statistic, levels.shape, **known)
         doubts = [*outcome.doubts, *too_extreme(levels.ravel(), self._corrector.size)]
         return self._report(replace(outcome, doubts=doubts), names, levels)
@@ -206,17 +205,17 @@ class Posterior:
                 "summary returns a pandas table, so it needs pandas: pip install pandas"
             )
         levels = np.unique(_levels("quantiles", quantiles))
-        rows = rows_of(self._fit, chosen_names(self._fit, var_names))
+        rows = rows_of(self._record, chosen_names(self._record, var_names))
         columns, doubts, choices = columns_of(self._corrector, rows, levels)
         r_hats = rows.r_hats()
         columns["r_hat"] = np.array([r_hats.get(name, np.nan) for name in rows.names])
 
-        of_sampler = sampler_doubts(self._fit, self._r_hats | r_hats)
+        of_sampler = sampler_doubts(self._record, self._r_hats | r_hats)
         extreme = too_extreme(levels, self._corrector.size)
         general = worded([*of_sampler, *self._corrector.doubts, *extreme], _ROWS)
         issued([*general, *worded(itertools.chain(*doubts), _ROWS, rows.names)])
         texts = [
-            " ".join([*general, *worded(own, _ROWS), *[_HELD] * (owner in self._fit.held)])
+            " ".join([*general, *worded(own, _ROWS), *[_HELD] * (owner in self._record.held)])
             for own, owner in zip(doubts, rows.owners, strict=True)
         ]
         table = import_module("pandas").DataFrame(columns, rows.names)

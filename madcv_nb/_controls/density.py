@@ -31,10 +31,10 @@ def spread_over(size: int, most: int) -> Any:
     return np.linspace(0, size - 1, min(size, most)).astype(int)
 
 
-def rounding(levels: Array) -> Array:
+def rounding(logps: Array) -> Array:
     """How far these log densities may be out. They may have been computed in single precision."""
-    single = np.array_equal(levels, levels.astype(np.float32), equal_nan=True)
-    return np.asarray((2e-7 if single else 1e-15) * np.abs(levels))
+    single = np.array_equal(logps, logps.astype(np.float32), equal_nan=True)
+    return np.asarray((2e-7 if single else 1e-15) * np.abs(logps))
 
 
 @np.errstate(all="ignore")
@@ -89,17 +89,17 @@ OBLIQUE_RAYS = 64  # from one state, away from another: for edges that lie acros
 
 def _edge_points(density: Density, starts: Array, ends: Array) -> Array:
     """Points just inside the edges that these segments cross. Each must start in the support."""
-    levels = density(starts)
-    leaves = density(ends) < levels - CLIFF
-    inner, outer, levels = starts[leaves], ends[leaves], levels[leaves]
+    logps = density(starts)
+    leaves = density(ends) < logps - CLIFF
+    inner, outer, logps = starts[leaves], ends[leaves], logps[leaves]
     for count in range(2 * BISECTIONS):
         if count == BISECTIONS:
-            counts = density(inner) > levels - LOG_FALL
-            inner, outer, levels = inner[counts], outer[counts], levels[counts]
+            counts = density(inner) > logps - LOG_FALL
+            inner, outer, logps = inner[counts], outer[counts], logps[counts]
         if not len(inner):
             break
         middle = (inner + outer) / 2
-        outside = (density(middle) < levels - CLIFF)[:, None]
+        outside = (density(middle) < logps - CLIFF)[:, None]
         inner, outer = np.where(outside, inner, middle), np.where(outside, middle, outer)
     return inner
 
@@ -122,12 +122,12 @@ SUSPECTS, LINES = 3, 16  # places to zoom in on along a line; lines of each kind
 @np.errstate(invalid="ignore")
 def _jumps_along(density: Density, a: Array, b: Array, zooms: int = DENSITY_ZOOMS) -> bool:
     points = a + np.linspace(0, 1, LINE_POINTS)[:, None] * (b - a)
-    levels = density(points)
-    seen = sliding_window_view(levels, 5)  # the points behind each difference
-    counts = (seen.max(axis=1) > levels[0] - LOG_FALL) | (zooms < DENSITY_ZOOMS)
-    counts &= seen.min(axis=1) > levels[0] - CLIFF
-    noise = 16 * sliding_window_view(rounding(levels), 5).max(axis=1)
-    sizes = np.where(counts, np.abs(np.diff(levels, 4)) - noise, 0.0)
+    logps = density(points)
+    seen = sliding_window_view(logps, 5)  # the points behind each difference
+    counts = (seen.max(axis=1) > logps[0] - LOG_FALL) | (zooms < DENSITY_ZOOMS)
+    counts &= seen.min(axis=1) > logps[0] - CLIFF
+    noise = 16 * sliding_window_view(rounding(logps), 5).max(axis=1)
+    sizes = np.where(counts, np.abs(np.diff(logps, 4)) - noise, 0.0)
     for _ in range(SUSPECTS if zooms == DENSITY_ZOOMS else 1):
         if not sizes[t := int(sizes.argmax())] > SMALLEST_JUMP:
             return False

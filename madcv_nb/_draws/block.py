@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg, special
 
 from .._base.checks import Array, tolerating
-from .._controls.identities import whitening
 from .conditional import around, integrate_out, slopes
+from .shared_terms import box_cox, whitening
 
 # %% ../../nbs/library/draws/block.ipynb #387a6cee
 OfRows: TypeAlias = Callable[[Array], Array]
@@ -34,7 +34,7 @@ class Model(NamedTuple):
         return np.asarray(self.evaluate(points)[1])
 
 
-NUMBERS_AT_ONCE = 2**21
+NUMBERS_AT_ONCE = 2**19  # in one array, of which the work may hold some tens
 
 
 def _in_parts(function: Callable[[Array], Any], points: Array) -> list[Array]:
@@ -158,7 +158,7 @@ def _derived(model: Model, draws: Array, centres: Array, block: Any, steps: Arra
 
 # %% ../../nbs/library/draws/block.ipynb #40d0a3eb
 NEWTON_STEPS = 4, 8  # Hessians, and steps with each
-AT_MODE = 1e-3  # squared deviations from the mode
+AT_MODE = 1e-3  # deviations from the mode; to stop there saves most of the Hessians
 
 
 def _positive_inverse(matrix: Array) -> Array:
@@ -173,7 +173,7 @@ def _positive_inverse(matrix: Array) -> Array:
 
 def _laplace(model: Model, points: Array, block: Any, steps: Array) -> tuple[Array, Array]:
     """The points with their block at its mode, and its covariance there."""
-    points, (levels, scores) = points.copy(), map(np.array, model.evaluate(points))
+    points, (logps, scores) = points.copy(), map(np.array, model.evaluate(points))
     for _ in range(NEWTON_STEPS[0]):
         hessians = slopes(model.score, points, block, steps)[1][:, block]
         covariance = np.array([_positive_inverse(-(each + each.T) / 2) for each in hessians])
@@ -185,9 +185,9 @@ def _laplace(model: Model, points: Array, block: Any, steps: Array) -> tuple[Arr
                 return points, covariance
             trial = points.copy()
             trial[:, block] += share * move
-            level, score = model.evaluate(trial)
-            up = level >= levels - AT_MODE
-            points[up], levels[up], scores[up] = trial[up], level[up], score[up]
+            logp, score = model.evaluate(trial)
+            up = logp >= logps - AT_MODE
+            points[up], logps[up], scores[up] = trial[up], logp[up], score[up]
             share = np.where(up[:, None], np.minimum(2 * share, 1), share / 4)
     return points, covariance
 
@@ -196,30 +196,21 @@ MOST_ANCHORS, ANCHOR_WORK = 256, 4e10  # the second limits anchors × draws × t
 RADIAL_WIDTH = 6.0  # of the radial functions, in deviations
 
 
-def _unskewed(h: Array) -> OfRows:
-    """A map to whitened coordinates, by way of the Box-Cox powers that leave h least skewed."""
-    middle, spread = np.median(h, axis=0), h.std(axis=0)
-
-    def bent(at: Array, power: Any) -> Array:
-        return np.asarray(np.expm1(power * (at - middle) / spread) / power)
-
-    powers = np.linspace(-0.95, 0.95, 20)
-    gaps = [each - each.mean(axis=0) for each in (bent(h, power) for power in powers)]
-    skews = [(each * each * each).mean(axis=0) / each.std(axis=0) ** 3 for each in gaps]
-    best = powers[np.nanargmin(np.abs(skews), axis=0)]
-    root, centre = whitening(bent(h, best)), bent(h, best).mean(axis=0)
-    return lambda at: np.linalg.solve(root, (bent(at, best) - centre).T).T
-
-
 def _anchors(h: Array, size: int) -> tuple[list[int], OfRows]:
     """Some draws of the hyperparameters, and the weights that interpolate between them."""
-    count, u = h.shape[1], (frame := _unskewed(h))(h)
+    count, transform = h.shape[1], box_cox(h)[0]
+    root, centre = whitening(transform(h)), transform(h).mean(axis=0)
+
+    def frame(at: Array) -> Array:
+        return np.linalg.solve(root, (transform(at) - centre).T).T
+
     most = max(4 * count + 4, min(12 + 4**count, MOST_ANCHORS, ANCHOR_WORK / len(h) / size**2))
-    chosen, far = [int((u * u).sum(axis=1).argmin())], np.full(len(h), np.inf)
-    while (far := np.minimum(far, ((u - u[chosen[-1]]) ** 2).sum(axis=1))).any() and len(
-        chosen
-    ) < most:
+    u = frame(h)
+    chosen = [int((u * u).sum(axis=1).argmin())]
+    far = ((u - u[chosen]) ** 2).sum(axis=1)
+    while far.any() and len(chosen) < most:
         chosen.append(int(far.argmax()))
+        far = np.minimum(far, ((u - u[chosen[-1]]) ** 2).sum(axis=1))
 
     def radial(at: Array) -> Array:  # multiquadrics, a constant, and the coordinates
         squares = ((at[:, None] - u[chosen]) ** 2).sum(axis=2)
@@ -264,7 +255,7 @@ def _interpolated(model: Model, draws: Array, scores: Array, hyper: list[int]) -
     return NormalBlock(block, weights, *arrays, hyper, marginal)
 
 # %% ../../nbs/library/draws/block.ipynb #2c7ba888
-FEW = 3  # hyperparameters; up to here, interpolation is all but exact and far quicker
+FEW = 3  # hyperparameters; up to here, interpolation is as good, for far fewer calls
 NORMAL_WITHIN = 1e-7  # deviations
 EXACT_WORK = 4e7  # draws × the block's size², which is also the memory that it takes
 
@@ -284,18 +275,17 @@ def _exact(model: Model, draws: Array, scores: Array) -> NormalBlock | None:
     if not d / 3 <= len(block) < d - FEW or size * len(block) ** 2 > EXACT_WORK:
         return None
     steps, hyper = 1 / scores[:, block].std(axis=0), np.setdiff1d(np.arange(d), block)
-
-    def checked(points: Array) -> tuple[Array, ...]:
-        centres, covariance, marginal = integrate_out(model.score, points, block, steps)
-        if not (
-            np.abs(marginal[:, block] * steps) < NORMAL_WITHIN
-        ).all():  # its mean is zero under q
-            raise ArithmeticError
-        return centres, covariance, marginal
-
-    centres, covariance, marginal = _in_parts(checked, draws)
+    starts = draws.copy()
+    starts[:, block] = np.median(draws[:, block], axis=0)
+    centres, covariance, marginal = _in_parts(
+        lambda at: integrate_out(model.score, at, block, steps), starts
+    )
+    gaps, spread = (draws - centres)[:, block], np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    misses = (gaps + np.einsum("tij,tj->ti", covariance, scores[:, block])) / spread
+    if not (np.abs([misses, marginal[:, block] * spread]) < NORMAL_WITHIN).all():
+        return None
     values, means, gradients = _derived(model, draws, centres, block, steps)
-    arrays = (draws - centres)[:, block], scores[:, block], np.ones((size, 1)), covariance
+    arrays = gaps, scores[:, block], np.ones((size, 1)), covariance
     more = gradients, np.hstack([draws, values]), np.hstack([centres, means])
     return NormalBlock(block, None, *arrays, *more, hyper.tolist(), marginal[:, hyper])
 

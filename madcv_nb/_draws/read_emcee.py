@@ -14,14 +14,14 @@ from .._base.checks import Array
 from .._controls.density import CLIFF
 from .layout import FEWEST_DRAWS
 from .read_jax import with_density
-from .record import Draws
+from .record import Record
 from .._report.doubts import listed
 from .._run.mixing import Mixing
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #0c545b8c
-def ensemble_transient(steps: Array, levels: Array) -> int:
+def ensemble_transient(steps: Array, logps: Array) -> int:
     """The steps that an ensemble, with shape (step, walker, d), takes to reach its usual values."""
-    series = np.column_stack([steps.mean(axis=1), steps.std(axis=1), np.median(levels, axis=1)])
+    series = np.column_stack([steps.mean(axis=1), steps.std(axis=1), np.median(logps, axis=1)])
     return Mixing.measure(series, components=1, stride=1).transient
 
 # %% ../../nbs/library/draws/read_emcee.ipynb #59e7bbdc
@@ -34,24 +34,22 @@ _UNSETTLED = (
 _STUCK = "These walkers were stuck outside the prior, and are left out: {}. Start them inside it."
 
 
-def read_emcee(sampler: Any, model: Any) -> Draws:
+def read_emcee(sampler: Any, model: Any) -> Record:
     """From a sampler or its backend. With no `model`, the sampler's own function serves."""
     if sampler.iteration < 2 * FEWEST_DRAWS:
         raise ValueError(f"the sampler has {sampler.iteration} steps, and needs {2 * FEWEST_DRAWS}")
-    steps, levels = sampler.get_chain(), sampler.get_log_prob()
-    outside = ~(levels > levels[-1].max() - CLIFF)
+    steps, logps = sampler.get_chain(), sampler.get_log_prob()
+    outside = ~(logps > logps[-1].max() - CLIFF)
     if (stuck := outside[len(steps) // 2]).all():
         raise ValueError("every walker is outside the prior, where the log density is -inf")
-    steps, levels, entered = steps[:, ~stuck], levels[:, ~stuck], outside[:, ~stuck].sum(axis=0)
-    (n, walkers, d), settled = (
-        steps.shape,
-        max(ensemble_transient(steps, levels), int(entered.max())),
-    )
+    steps, logps, entered = steps[:, ~stuck], logps[:, ~stuck], outside[:, ~stuck].sum(axis=0)
+    n, walkers, d = steps.shape
+    settled = max(ensemble_transient(steps, logps), int(entered.max()))
     discard = min(2 * settled, n // 2)
     thin = max(
         1, min(2 * d, (n - discard) * walkers // ENOUGH_DRAWS, (n - discard) // FEWEST_DRAWS)
     )
-    draws, levels = (a[discard + thin - 1 :: thin].swapaxes(0, 1) for a in (steps, levels))
+    draws, logps = (a[discard + thin - 1 :: thin].swapaxes(0, 1) for a in (steps, logps))
 
     own = getattr(sampler, "log_prob_fn", None)
     function = own if model is None or model is getattr(own, "f", None) else model
@@ -62,20 +60,20 @@ def read_emcee(sampler: Any, model: Any) -> Draws:
 
     def log_density(x: Any, t: Any) -> Any:
         point = {name: x[np.array(at)] for name, at in places.items()} if places else x
-        level = function([point] if places else x[None])[0] if vectorized else function(point)
-        return level[0] if isinstance(level, tuple | list) else level  # the rest are blobs
+        logp = function([point] if places else x[None])[0] if vectorized else function(point)
+        return logp[0] if isinstance(logp, tuple | list) else logp  # the rest are blobs
 
     doubts = [_UNSETTLED] if 2 * settled > discard + 1 else []
     if stuck.any():
         doubts.append(_STUCK.format(listed(np.flatnonzero(stuck).astype(str).tolist())))
-    posterior = Draws(
+    record = Record(
         {name: draws[..., at] for name, at in (places or {"x": slice(None)}).items()},
         np.ascontiguousarray(draws),
         None,
-        levels=levels,
+        logps=logps,
         ensemble=True,
         choices={"discard": discard, "thin": thin},
         doubts=doubts,
     )
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # emcee prints exceptions
-        return with_density(posterior, log_density)
+        return with_density(record, log_density)

@@ -23,7 +23,7 @@ import numpy as np
 
 from .._base.checks import Array, tolerating
 from .layout import FEWEST_DRAWS, LAYOUT, by_chain
-from .record import MISMATCH, Draws, Evaluate, check_levels, joined
+from .record import MISMATCH, Evaluate, Record, check_logps, joined
 from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_jax.ipynb #db1f3255
@@ -84,8 +84,8 @@ def differentiated(log_density: Callable[..., Any], x: Array) -> tuple[Evaluate,
         for double in (True, False):  # a loop's carry may be tied to single precision
             with tolerating():  # whatever numpy, scipy or an `if` makes of a tracer
                 evaluate = _compiled(function, double, x, 0)
-                if (level := evaluate(x, 0)[0]).shape == ():
-                    return evaluate, level.dtype != np.float64
+                if (logp := evaluate(x, 0)[0]).shape == ():
+                    return evaluate, logp.dtype != np.float64
     return None
 
 
@@ -98,24 +98,24 @@ def _agrees(evaluate: Evaluate, log_density: Callable[..., Any], draws: Array) -
     return True
 
 
-def with_density(posterior: Draws, log_density: Callable[..., Any], traced: bool = False) -> Draws:
-    """The posterior with ``log_density(x, t)``, and with its gradient if JAX can find it.
+def with_density(record: Record, log_density: Callable[..., Any], traced: bool = False) -> Record:
+    """The record with ``log_density(x, t)``, and with its gradient if JAX can find it.
 
     `traced` says that the sampler traced this function too.
     """
-    x = posterior.coordinates[0, 0]
+    x = record.coordinates[0, 0]
     found = differentiated(log_density, x)
-    if found and (traced or _agrees(found[0], log_density, posterior.coordinates[0])):
+    if found and (traced or _agrees(found[0], log_density, record.coordinates[0])):
         both = sys.modules["jax"].value_and_grad(lambda x: log_density(x, 0))
         rows = in_rows(both, not found[1])
-        return replace(posterior, evaluate=found[0], single=found[1], evaluate_rows=rows)
-    level = np.asarray(log_density(x.copy(), 0))
-    if level.size != 1 or level.dtype.kind not in "iuf":
-        raise ValueError(f"model must return the log density, one number; got {level!r:.80}")
+        return replace(record, evaluate=found[0], single=found[1], evaluate_rows=rows)
+    logp = np.asarray(log_density(x.copy(), 0))
+    if logp.size != 1 or logp.dtype.kind not in "iuf":
+        raise ValueError(f"model must return the log density, one number; got {logp!r:.80}")
     return replace(
-        posterior,
+        record,
         evaluate=lambda x, t: (np.asarray(log_density(x.copy(), t)).item(), None),
-        single=level.dtype == np.float32,
+        single=logp.dtype == np.float32,
     )
 
 # %% ../../nbs/library/draws/read_jax.ipynb #25e9e01a
@@ -123,15 +123,13 @@ LIKELIHOOD_STATES = {"EllipSliceState", "MarginalState"}
 PRIOR_DRAWS, PRIOR_DRAWS_PER_TERM = 2000, 4  # for that fit: at most, and at least
 
 
-def with_prior_checked(posterior: Draws) -> Draws:
+def with_prior_checked(record: Record) -> Record:
     """Refuse a model unless it is the stored log likelihood, plus a normal prior."""
-    assert posterior.evaluate
-    x = posterior.coordinates.reshape(-1, posterior.coordinates.shape[2])
+    assert record.evaluate
+    x = record.coordinates.reshape(-1, record.coordinates.shape[2])
     every = -(-len(x) // PRIOR_DRAWS)
-    x, stored = x[::every], np.ravel(posterior.levels)[::every].astype(float)
-    gaps = np.array([posterior.evaluate(point, 0)[0] for point in x]) - stored
-    if not np.isfinite(gaps).all():
-        return posterior  # the usual check will say so
+    x, stored = x[::every], np.ravel(record.logps)[::every].astype(float)
+    gaps = np.array([record.evaluate(point, 0)[0] for point in x]) - stored
     u = np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)])
 
     def left(columns: Array) -> Array:
@@ -142,14 +140,14 @@ def with_prior_checked(posterior: Draws) -> Draws:
     if comb(u.shape[1] + 1, 2) <= most:
         i, j = np.triu_indices(u.shape[1])
         rest = left(u[:, i] * u[:, j])
-        check_levels(replace(posterior, levels=stored), stored + rest)
+        check_logps(replace(record, logps=stored), stored + rest)
         rounding = 2 * rest.std()
     if curved <= rounding + relative * stored.std():
         raise ValueError(
             "model is the log likelihood that this sampler stored. Add the log density of the "
             "normal prior to it. If that is there, but too wide to show, give states.position"
         )
-    return replace(posterior, levels=None)
+    return replace(record, logps=None)
 
 # %% ../../nbs/library/draws/read_jax.ipynb #12df84ee
 def _flattened(tree: Any) -> tuple[dict[str, Any], Callable[[Sequence[Any]], Any]]:
@@ -177,24 +175,24 @@ def _splitter(arrays: Iterable[Any]) -> Callable[[Any], list[Any]]:
     return lambda x: [x[low:high].reshape(shape) for (low, high), shape in pieces]
 
 
-def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Draws:
+def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Record:
     """From unconstrained positions or BlackJAX's states, and the log density of a position."""
-    if not callable(model) or hasattr(model, "free_RVs"):
+    if not callable(model):
         raise TypeError(
             f"with positions as fit, model must be their log density; got {model!r:.80}"
         )
     info = None
     if type(fit) is tuple and len(fit) == 2 and hasattr(fit[0], "position"):
         fit, info = fit
-    levels = np.asarray(fit.logdensity) if hasattr(fit, "logdensity") else None
+    logps = np.asarray(fit.logdensity) if hasattr(fit, "logdensity") else None
     arrays, rebuild = _flattened(getattr(fit, "position", fit))
     if not arrays or min(array.ndim for array in arrays.values()) == 0:
         raise ValueError(f"fit must hold arrays of draws; {LAYOUT}")
     leading = {array.shape[:2] for array in arrays.values()}
-    if levels is not None:
-        chained = levels.ndim == 2
-        if chained and levels.shape[0] > levels.shape[1] and levels.shape[1] < FEWEST_DRAWS:
-            arrays, levels = {k: a.swapaxes(0, 1) for k, a in arrays.items()}, levels.T
+    if logps is not None:
+        chained = logps.ndim == 2
+        if chained and logps.shape[0] > logps.shape[1] and logps.shape[1] < FEWEST_DRAWS:
+            arrays, logps = {k: a.swapaxes(0, 1) for k, a in arrays.items()}, logps.T
     elif chained is None and len(leading) == 1 and len(shape := leading.pop()) == 2:
         chained = shape[0] < shape[1] or min(array.ndim for array in arrays.values()) > 2
     arrays = {name: by_chain(name, array, bool(chained)) for name, array in arrays.items()}
@@ -202,27 +200,27 @@ def read_positions(fit: Any, model: Any, chained: bool | None = None) -> Draws:
         raise ValueError(f"as (chain, draw), the positions have the different shapes {shapes}")
     coordinates, split = joined(arrays.values(), shapes.pop()), _splitter(arrays.values())
     divergences = int(np.sum(getattr(info, "is_divergent", 0)))
-    posterior = Draws(arrays, coordinates, None, levels=levels, divergences=divergences)
+    record = Record(arrays, coordinates, None, logps=logps, divergences=divergences)
 
     def log_density(x: Any, t: Any) -> Any:
         return model(rebuild(split(x)))
 
     def with_gradient(x: Array, t: int) -> tuple[Any, Any]:
-        level, gradient = log_density(x.copy(), t)
+        logp, gradient = log_density(x.copy(), t)
         parts = _flattened(gradient if isinstance(gradient, dict) else np.asarray(gradient))[0]
         if {k: a.shape for k, a in parts.items()} != {k: a.shape[2:] for k, a in arrays.items()}:
             raise ValueError("model's gradient must have the names and the shapes of a position")
-        return level, np.concatenate([parts[name].ravel() for name in arrays], dtype=float)
+        return logp, np.concatenate([parts[name].ravel() for name in arrays], dtype=float)
 
     first = None
     with tolerating():  # it may take only JAX's arrays
         first = log_density(coordinates[0, 0].copy(), 0)
     if isinstance(first, tuple) and len(first) == 2:
         single = np.asarray(first[0]).dtype == np.float32
-        posterior = replace(posterior, evaluate=with_gradient, single=single)
+        record = replace(record, evaluate=with_gradient, single=single)
     else:
-        posterior = with_density(posterior, log_density)
-    return with_prior_checked(posterior) if type(fit).__name__ in LIKELIHOOD_STATES else posterior
+        record = with_density(record, log_density)
+    return with_prior_checked(record) if type(fit).__name__ in LIKELIHOOD_STATES else record
 
 # %% ../../nbs/library/draws/read_jax.ipynb #3c48712f
 def needs_arguments(function: Any) -> bool:
@@ -263,10 +261,10 @@ def _latent_sites(model: Any, variables: Any) -> list[str]:
 
 
 def with_numpyro(
-    posterior: Draws, model: Any, sites: Collection[str] = (), potential: Any = None
-) -> Draws:
-    """The posterior of these sites. The sampler's own `potential` sums out what it summed out."""
-    jax, numpyro, variables = import_module("jax"), import_module("numpyro"), posterior.variables
+    record: Record, model: Any, sites: Collection[str] = (), potential: Any = None
+) -> Record:
+    """The record of these sites. The sampler's own `potential` sums out what it summed out."""
+    jax, numpyro, variables = import_module("jax"), import_module("numpyro"), record.variables
     # While the sampler's code lives, JAX keeps the model's numpy arrays in single precision,
     # and fails in double. A copy of the model has arrays that JAX has not seen.
     with tolerating():
@@ -299,13 +297,13 @@ def with_numpyro(
         found = numpyro.infer.util.constrain_fn(given, (), {}, point, return_deterministic=True)
         return {name: found[name] for name in variables if name in found and name not in sites}
 
-    posterior = replace(
-        posterior,
+    record = replace(
+        record,
         coordinates=joined(arrays, shape),
         held=list(held),
         derive=in_rows(derive, True) if len(sites) < len(variables) else None,
     )
-    return with_density(posterior, log_density, traced=True)
+    return with_density(record, log_density, traced=True)
 
 # %% ../../nbs/library/draws/read_jax.ipynb #0d4fc12b
 FURTHER_DRAWS = 1000  # in each chain, at most; the default length of most samplers
@@ -329,7 +327,7 @@ def _divergence_fields(state: Any, path: str = "") -> Iterator[str]:
 
 
 def _divergences(mcmc: Any) -> dict[str, Any]:
-    """The fields of `Draws` that tell of divergences."""
+    """The fields of `Record` that tell of divergences."""
     flags = [flag for name, flag in mcmc.get_extra_fields().items() if name.endswith("diverging")]
     if flags or not (fields := list(_divergence_fields(mcmc.last_state))):
         return {"divergences": int(np.sum(flags))}
@@ -342,10 +340,10 @@ def _divergences(mcmc: Any) -> dict[str, Any]:
     return {"doubts": [_DIVERGED.format(draws=draws, count=count)] * (count > 0)}
 
 # %% ../../nbs/library/draws/read_jax.ipynb #0cd90716
-def _stored_levels(mcmc: Any, shape: tuple[int, int]) -> Array:
-    levels = np.full(shape, np.nan)
-    levels[:, -1] = getattr(mcmc.last_state, "potential_energy", np.nan)
-    return -np.asarray(mcmc.get_extra_fields(group_by_chain=True).get("potential_energy", levels))
+def _stored_logps(mcmc: Any, shape: tuple[int, int]) -> Array:
+    logps = np.full(shape, np.nan)
+    logps[:, -1] = getattr(mcmc.last_state, "potential_energy", np.nan)
+    return -np.asarray(mcmc.get_extra_fields(group_by_chain=True).get("potential_energy", logps))
 
 
 def _is_unprocessed(mcmc: Any, samples: Any) -> bool:
@@ -357,27 +355,27 @@ def _is_unprocessed(mcmc: Any, samples: Any) -> bool:
     return mcmc.postprocess_fn is None or (len(ours) == len(theirs) and all(same))
 
 
-def read_numpyro(mcmc: Any, model: Any) -> Draws:
+def read_numpyro(mcmc: Any, model: Any) -> Record:
     """From an MCMC object that has run. `model`, if it is given, must be the one sampled."""
     jax, kernel = import_module("jax"), mcmc.sampler
-    if mcmc.last_state is None or mcmc._states is None:
+    if mcmc.last_state is None:
         raise ValueError("this MCMC object has no samples; call its run method first")
     if type(kernel).__name__ == "HMCECS":
         raise ValueError(
             "HMCECS subsamples the data, so its draws follow no density that we can call"
         )
-    if not (model is None or callable(model)) or hasattr(model, "free_RVs"):
+    if not (model is None or callable(model)):
         raise TypeError(f"a NumPyro fit has its own model, so leave model out; got {model!r:.80}")
     samples, own = mcmc.get_samples(group_by_chain=True), getattr(kernel, "model", None)
-    own, shape = own or getattr(kernel, "_model", None), jax.tree.leaves(samples)[0].shape[:2]
-    known = {"levels": _stored_levels(mcmc, shape), "exact_levels": True, **_divergences(mcmc)}
+    shape = jax.tree.leaves(samples)[0].shape[:2]
+    known = {"logps": _stored_logps(mcmc, shape), "exact_logps": True, **_divergences(mcmc)}
     if own is None and _is_unprocessed(mcmc, samples):
         return replace(read_positions(samples, lambda z: -kernel._potential_fn(z), True), **known)
-    posterior = Draws(_flattened(samples)[0], np.empty(0), None, **known)
+    record = Record(_flattened(samples)[0], np.empty(0), None, **known)
     if own is None:
-        return with_numpyro(posterior, model, potential=kernel._potential_fn)
+        return with_numpyro(record, model, potential=kernel._potential_fn)
     call, sites = (mcmc._args, mcmc._kwargs), [k for k in samples if k in mcmc.last_state.z]
     make = getattr(kernel, "_potential_fn_gen", None) if model in (None, own) else None
     if model in (None, own) or needs_arguments(model):
         model = partial(model or own, *call[0], **call[1])
-    return with_numpyro(posterior, model, sites, make and make(*call[0], **call[1]))
+    return with_numpyro(record, model, sites, make and make(*call[0], **call[1]))

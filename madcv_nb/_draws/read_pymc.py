@@ -18,7 +18,7 @@ import numpy as np
 from .._base.checks import Array
 from .layout import axis_labels
 from .read_jax import needs_arguments, read_positions, with_numpyro
-from .record import Draws, joined
+from .record import Record, joined
 from .._report.doubts import listed
 
 # %% ../../nbs/library/draws/read_pymc.ipynb #83cce055
@@ -78,8 +78,8 @@ def _log_density(model: Any) -> Any:
     return model.logp(list(dict.fromkeys([*model.basic_RVs, *model.potentials])))
 
 
-def _with_model(posterior: Draws, model: Any, draws: Mapping[str, Any]) -> Draws:
-    """The posterior of a PyMC model, whose own variables have these draws."""
+def _with_model(record: Record, model: Any, draws: Mapping[str, Any]) -> Record:
+    """The record of a PyMC model, whose own variables have these draws."""
     values, shape = _unconstrained(model, draws), next(iter(draws.values())).shape[:2]
     inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
     wraps = [
@@ -88,8 +88,8 @@ def _with_model(posterior: Draws, model: Any, draws: Mapping[str, Any]) -> Draws
     free = [i for i, v in enumerate(inputs) if v.dtype.startswith("float") and not wraps[i]]
     outputs, tools = [_log_density(model)], import_module("pymc.pytensorf")
     with suppress(NotImplementedError, import_module("pytensor.gradient").NullTypeGradError):
-        level = tools.rewrite_pregrad(_log_density(model))
-        outputs += [tools.gradient(level, [inputs[i] for i in free])] if free else []
+        logp = tools.rewrite_pregrad(_log_density(model))
+        outputs += [tools.gradient(logp, [inputs[i] for i in free])] if free else []
     compiled = model.compile_fn(outputs, inputs=inputs, point_fn=False, on_unused_input="ignore")
     edges = np.cumsum([0, *(values[i][0].size for i in free)])
 
@@ -100,10 +100,10 @@ def _with_model(posterior: Draws, model: Any, draws: Mapping[str, Any]) -> Draws
         return map(np.asarray, point)
 
     def evaluate(x: Array, t: int) -> tuple[Any, Any]:
-        level, *gradient = compiled(*arguments(x, t))
-        return level, gradient[0] if gradient else None
+        logp, *gradient = compiled(*arguments(x, t))
+        return logp, gradient[0] if gradient else None
 
-    kept = {v.name: v for v in model.deterministics if v.name in posterior.variables}
+    kept = {v.name: v for v in model.deterministics if v.name in record.variables}
 
     @cache
     def deterministics() -> Any:
@@ -115,7 +115,7 @@ def _with_model(posterior: Draws, model: Any, draws: Mapping[str, Any]) -> Draws
         return dict(zip(kept, map(np.array, columns), strict=True))
 
     return replace(
-        posterior,
+        record,
         coordinates=joined((values[i] for i in free), shape),
         evaluate=evaluate,
         derive=derive if kept else None,
@@ -148,12 +148,12 @@ def _as_sampled(bambi: Any, draws: dict[str, Any]) -> dict[str, Any]:
 TURN_TAKING = {"nstep_in", "p_jump", "scaling"}  # statistics of PyMC's samplers with no gradient
 
 
-def _stored_levels(stats: Mapping[str, Any]) -> Any:
-    levels: Any = stats.get("lp", stats.get("logp"))
+def _stored_logps(stats: Mapping[str, Any]) -> Any:
+    logps: Any = stats.get("lp", stats.get("logp"))
     accepted = stats.get("accepted", True)
-    if TURN_TAKING & stats.keys() or np.ndim(levels) != 2 or np.ndim(accepted) > 2:
+    if TURN_TAKING & stats.keys() or np.ndim(logps) != 2 or np.ndim(accepted) > 2:
         return None
-    return np.where(accepted, levels, np.nan)
+    return np.where(accepted, logps, np.nan)
 
 
 def _check_data(fit: Any, model: Any) -> None:
@@ -181,17 +181,17 @@ def _arrays(group: Any) -> dict[str, Any]:
     }
 
 
-def _with_function(posterior: Draws, model: Any, draws: dict[str, Any], library: Any) -> Draws:
-    """The posterior of a NumPyro model, or of a log density whose positions are these draws."""
+def _with_function(record: Record, model: Any, draws: dict[str, Any], library: Any) -> Record:
+    """The record of a NumPyro model, or of a log density whose positions are these draws."""
     if library == "numpyro" or not needs_arguments(model):
-        found = with_numpyro(replace(posterior, variables=draws), model)
+        found = with_numpyro(replace(record, variables=draws), model)
     else:
         found = read_positions(draws, model, True)
-    own = ("variables", "labels", "levels", "divergences")
-    return replace(found, **{field: getattr(posterior, field) for field in own})
+    own = ("variables", "labels", "logps", "divergences")
+    return replace(found, **{field: getattr(record, field) for field in own})
 
 
-def read_arviz(fit: Any, model: Any) -> Draws:
+def read_arviz(fit: Any, model: Any) -> Record:
     """From an InferenceData or a DataTree, or its posterior alone, and a model."""
     group = getattr(fit, "posterior", fit)
     if not (arrays := {k: a for k, a in _arrays(group).items() if not k.endswith("__")}):
@@ -202,18 +202,18 @@ def read_arviz(fit: Any, model: Any) -> Draws:
     if hasattr(fit, "sample_stats"):  # the user may have cut the posterior alone
         kept = {dim: first[dim].values for dim in ("chain", "draw")}
         stats = {name: a.sel(kept).values for name, a in _arrays(fit.sample_stats).items()}
-    posterior = Draws(
+    record = Record(
         {name: array.values for name, array in arrays.items()},
         np.empty(0),
         None,
-        levels=_stored_levels(stats),
+        logps=_stored_logps(stats),
         labels={name: axis_labels(array) for name, array in arrays.items()},
         divergences=sum(int(a.sum()) for name, a in stats.items() if name.endswith("diverging")),
     )
     if model is None and {"unconstrained_draw", "gradient"} <= stats.keys():
         draws, scores = stats["unconstrained_draw"], stats["gradient"]
         if np.isfinite(draws).all() and np.isfinite(scores).all():
-            return replace(posterior, coordinates=draws, scores=scores)
+            return replace(record, coordinates=draws, scores=scores)
     if model is None and "pymc" in sys.modules:
         model = sys.modules["pymc"].Model.get_context(error_if_none=False)
     if bambi := model if hasattr(model, "center_predictors") else None:
@@ -221,16 +221,16 @@ def read_arviz(fit: Any, model: Any) -> Draws:
             bambi.build()
         model = bambi.backend.model
     draws = _as_in_model(arrays, model)
-    if callable(model) and not hasattr(model, "free_RVs"):
-        return _with_function(posterior, model, draws, group.attrs.get("inference_library"))
+    if callable(model):
+        return _with_function(record, model, draws, group.attrs.get("inference_library"))
     if not hasattr(model, "free_RVs"):
         raise TypeError(
             "model must be the pymc.Model or bambi.Model that was sampled, or NumPyro's as a "
             f"function of no arguments; got {model!r:.80}. A nutpie trace needs no model if it was "
             "sampled with store_unconstrained=True and store_gradient=True"
         )
-    posterior = _with_model(posterior, model, _as_sampled(bambi, draws) if bambi else draws)
-    if posterior.levels is None or model.discrete_value_vars:
+    record = _with_model(record, model, _as_sampled(bambi, draws) if bambi else draws)
+    if record.logps is None or model.discrete_value_vars:
         _check_data(fit, model)
-        return replace(posterior, levels=None)
-    return posterior
+        return replace(record, logps=None)
+    return record

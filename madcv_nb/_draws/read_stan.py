@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .record import Draws, check_levels
+from .record import Record, check_logps
 
 # %% ../../nbs/library/draws/read_stan.ipynb #2c827b32
 def _csv(path: Any) -> tuple[list[str], Array]:
@@ -86,13 +86,11 @@ def restored(draws: Array, rounding: float) -> Array:
     1.0
     """
     for axis in range(1, draws.ndim):
-        total, square = draws.sum(axis, keepdims=True), (draws**2).sum(axis, keepdims=True)
+        total = draws.sum(axis, keepdims=True)
         if (abs(total - 1) <= rounding).all():
             draws = draws / total
         elif (abs(total) <= rounding * abs(draws).sum(axis, keepdims=True)).all():
             draws = draws - total / draws.shape[axis]
-        elif (abs(square - 1) <= 2 * rounding).all():
-            draws = draws / np.sqrt(square)
     return draws
 
 
@@ -109,21 +107,20 @@ def _unconstrained(program: Any, data: Any, variables: Mapping[str, Array]) -> A
                 raise _refusal(done)
             read = [diagnostics(Path(name, f"chain_{i + 1}.csv")) for i in range(len(some))]
         found += [draws[0] for _, draws, _ in read]
-        variables = {
-            key: variables[key] for key in read[0][0]
-        }  # the first call names the parameters
+        parameters = read[0][0]  # the other variables may be large, and need not be written again
+        variables = {key: variables[key] for key in parameters}
     return np.array(found)
 
 # %% ../../nbs/library/draws/read_stan.ipynb #70096c42
-def read_stan(fit: Any, model: Any) -> Draws:
+def read_stan(fit: Any, model: Any) -> Record:
     """From a CmdStanMCMC, and a CmdStanModel with its data, or nothing if it saved diagnostics."""
     files, (chains, n) = getattr(fit, "runset", fit), (fit.chains, fit.num_draws_sampling)
     rows = {name: a for name, a in fit.stan_variables().items() if a.dtype.kind in "iuf"}
-    posterior = Draws(
+    record = Record(
         {name: a.reshape(chains, n, *a.shape[1:]) for name, a in rows.items()},
         np.empty(0),
         None,
-        levels=fit.draws()[..., 0].T,
+        logps=fit.draws()[..., 0].T,
         labels={name: [range(1, size + 1) for size in a.shape[1:]] for name, a in rows.items()},
         divergences=int(np.sum(fit.divergences if fit.divergences is not None else 0)),
     )
@@ -142,9 +139,9 @@ def read_stan(fit: Any, model: Any) -> Draws:
     if len(saved) == chains:
         draws, scores = np.stack([[a[-n:] for a in diagnostics(path)[1:]] for path in saved], 1)
         if not usable:
-            return replace(posterior, coordinates=draws, scores=scores)
+            return replace(record, coordinates=draws, scores=scores)
     elif usable:
-        exact = {name: restored(a, rounding) for name, a in rows.items() if np.isfinite(a).all()}
+        exact = {name: restored(a, rounding) for name, a in rows.items()}
         draws = _unconstrained(model.exe_file, data, exact).reshape(chains, n, -1)
     else:
         raise TypeError(
@@ -152,11 +149,11 @@ def read_stan(fit: Any, model: Any) -> Draws:
             "(CmdStanModel, data). A fit that was sampled with save_diagnostics=True needs no model"
         )
     evaluate_rows = partial(_log_prob, model.exe_file, data)
-    levels, scores = evaluate_rows(x := draws.reshape(chains * n, -1))
+    logps, scores = evaluate_rows(x := draws.reshape(chains * n, -1))
     moved = np.median(np.abs(scores * (1 + np.abs(x))).sum(axis=1))
-    check_levels(posterior, levels, rounding * (np.abs(posterior.levels).max() + moved))
+    check_logps(record, logps, rounding * (np.abs(record.logps).max() + moved))
     return replace(
-        posterior,
+        record,
         coordinates=draws,
         scores=scores.reshape(draws.shape),
         evaluate=lambda x, t: tuple(part[0] for part in evaluate_rows(x[None])),

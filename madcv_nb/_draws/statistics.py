@@ -52,24 +52,24 @@ RAMP = np.linspace(-0.5, 0.5, 33)  # of that reach
 
 
 def _indicator(y: Array, guess: Array, ordered: Array, at: float) -> tuple[Any, float, float]:
-    """A series with the mean of y ≤ at, and the level of the stand-in at which it jumps.
+    """A series with the mean of y ≤ at, and the value of the stand-in at which it jumps.
 
     The last number is how many draws might have fallen between the two jumps, although none did.
     """
     rank = min(int(np.searchsorted(ordered[0], at)), len(y) - 1)
     reach = int(_reach(len(y), rank))
-    near, levels = ordered[:, rank - reach : rank + reach + 1]
+    near, guesses = ordered[:, rank - reach : rank + reach + 1]
     if reach >= FEWEST_NEAR and (near[reach // 2 :] > near[: -(reach // 2)]).all():
         unit, width = (near[-1] - near[0]) / 2, min(at - near[0], near[-1] - at)
-        link = np.linalg.lstsq(np.vander((near - at) / unit, 5), levels)[0]
+        link = np.linalg.lstsq(np.vander((near - at) / unit, 5), guesses)[0]
         if (np.diff(knots := np.polyval(link, RAMP * width / unit)) > 0).all():
             ramps = np.interp(y, at + RAMP * width, 0.5 - RAMP) - np.interp(
                 guess, knots, 0.5 - RAMP
             )
             return (guess <= link[-1]) + ramps, link[-1], 0.0
-    near, levels = ordered[:, max(rank - FEWEST_NEAR, 0) : rank + FEWEST_NEAR]
-    misfit = np.abs(levels - np.interp(near, near[[0, -1]], levels[[0, -1]])).max()
-    between = len(near) * misfit / (np.ptp(levels) + 1e-300) if np.diff(near).all() else 1.0
+    near, guesses = ordered[:, max(rank - FEWEST_NEAR, 0) : rank + FEWEST_NEAR]
+    misfit = np.abs(guesses - np.interp(near, near[[0, -1]], guesses[[0, -1]])).max()
+    between = len(near) * misfit / (np.ptp(guesses) + 1e-300) if np.diff(near).all() else 1.0
     return 1.0 * (y <= at), np.interp(at, *ordered), min(between, 1.0)
 
 # %% ../../nbs/library/draws/statistics.ipynb #f94a1f2a
@@ -151,8 +151,8 @@ class Quantities:
             left, unseen = f.T.copy(), np.zeros(len(at))
             for column, j in enumerate(which if own else ()):
                 ordered = np.array([self._ordered[j], own[j].ordered])
-                series, level, between = _indicator(self.y[j], own[j].guess, ordered, at[column])
-                left[:, column], unseen[column] = own[j].kinked(series, level), between + UNSEEN
+                series, jump, between = _indicator(self.y[j], own[j].guess, ordered, at[column])
+                left[:, column], unseen[column] = own[j].kinked(series, jump), between + UNSEEN
             if not way.means_only and (fit := blended(solve(left) for solve in way.shared)):
                 fits.append(fit._replace(error=np.hypot(fit.error, unseen / len(left))))
         return self._blend(f, fits)

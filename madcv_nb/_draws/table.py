@@ -13,7 +13,7 @@ import numpy as np
 from .._base.checks import Array
 from .corrector import HEAVY_TAILS, Corrector, has_heavy_tails
 from .layout import element_names
-from .record import Draws, joined
+from .record import Record, joined
 from .statistics import Quantities
 from .._report.convergence import ess_bulk, r_hat
 from .._report.doubts import Doubt, listed
@@ -35,15 +35,15 @@ class TableRows:
         return {self.names[j]: r_hat(self.values[..., j : j + 1]).item() for j in live}
 
 
-def rows_of(posterior: Draws, chosen: Iterable[str]) -> TableRows:
+def rows_of(record: Record, chosen: Iterable[str]) -> TableRows:
     """The elements of these variables."""
     names, owners, parts, fixed = [], [], [], []
     for name in chosen:
-        array = posterior.variables[name]
+        array = record.variables[name]
         if array.size == 0:
             continue
         parts.append(part := joined([array], array.shape[:2]))
-        names += element_names(name, posterior.labels.get(name, [*map(range, array.shape[2:])]))
+        names += element_names(name, record.labels.get(name, [*map(range, array.shape[2:])]))
         owners += [name] * part.shape[2]
         blur = 4 * np.finfo(np.float32 if array.dtype == np.float32 else float).eps
         with np.errstate(invalid="ignore"):
@@ -51,24 +51,24 @@ def rows_of(posterior: Draws, chosen: Iterable[str]) -> TableRows:
         fixed.append(still & (array.dtype.kind == "f") & ~np.isin(part, (0, 1)).all())
     if not names:
         raise ValueError("there is nothing to summarise: var_names is empty, or its variables are")
-    moving = np.ptp(posterior.coordinates, axis=(0, 1)).any()
+    moving = np.ptp(record.coordinates, axis=(0, 1)).any()
     return TableRows(names, np.concatenate(parts, axis=2), owners, np.concatenate(fixed) & moving)
 
 
-def chosen_names(posterior: Draws, var_names: Any) -> list[str]:
+def chosen_names(record: Record, var_names: Any) -> list[str]:
     """The variables that `var_names` asks for."""
     if var_names is None:
-        return list(posterior.variables)
+        return list(record.variables)
     if not isinstance(var_names, Iterable):
         raise TypeError(f"var_names must be a name or a list of names; got {var_names!r:.80}")
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    out = [name for name in names if str(name)[:1] == "~" and name[1:] in posterior.variables]
-    if unknown := [name for name in names if name not in (*posterior.variables, *out)]:
+    out = [name for name in names if str(name)[:1] == "~" and name[1:] in record.variables]
+    if unknown := [name for name in names if name not in (*record.variables, *out)]:
         raise ValueError(
             f"var_names has {unknown}, but the fit's variables are "
-            + listed(list(posterior.variables), 20)
+            + listed(list(record.variables), 20)
         )
-    kept = [name for name in names if name not in out] or (list(posterior.variables) if out else [])
+    kept = [name for name in names if name not in out] or (list(record.variables) if out else [])
     return [name for name in kept if f"~{name}" not in out]
 
 # %% ../../nbs/library/draws/table.ipynb #2c0d8f3a

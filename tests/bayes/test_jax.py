@@ -14,6 +14,7 @@ from numpyro.infer.util import initialize_model
 from scipy import special
 
 import madcv_nb as mc
+from madcv_nb._draws.read_fit import read_fit
 
 COUNTS = np.array([30, 12, 58])
 
@@ -227,3 +228,24 @@ def test_emcee(library, terms, check):
     sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(0).get_state()), 3000)
     check(table := mc.summary(sampler), {"x[0]": special.digamma(5)}, gain=1000)
     assert table.attrs["terms"] == terms
+
+
+X = np.random.default_rng(0).normal(size=(1, 100))
+
+
+def test_a_numpy_density_leaves_jaxs_caches_alone(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", pytest.fail)
+    assert read_fit(X, lambda x: -np.square(x) / 2).evaluate(np.ones(1), 0) == (-0.5, None)
+
+
+def test_a_loop_that_jax_cannot_differentiate_is_still_compiled_in_double_precision():
+    def density(x):
+        return jax.lax.while_loop(lambda y: y > -50, lambda y: y - 100, -x * x / 2)
+
+    record = read_fit(X, density)
+    assert not record.single and record.evaluate(np.array([1e-3]), 0)[0] == -100 - 5e-7
+
+
+def test_a_jax_density_of_many_numbers_is_refused():
+    with pytest.raises(ValueError, match="one number"):
+        read_fit(X, lambda x: x * jnp.ones(2))
