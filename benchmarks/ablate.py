@@ -80,7 +80,6 @@ RULES = {  # the problems, and for each rule what turns it off
     "shapes": {
         "_features.shapes.STRETCH": 1e6,
         "_features.sigmoids.COMPANIONS": 1,
-        "_features.sigmoids.MOST_RIDGES": NEVER,
         "_features.waves._rotates": lambda probe, angles: False,
         "_run.mixing.RECURRENT": -1.0,
         "_run.mixing.Mixing.after": lambda self, earlier: self,
@@ -115,7 +114,6 @@ RULES = {  # the problems, and for each rule what turns it off
         "_fit.long_run.CHAIN_BURN_INS": 0,
         "_fit.train.LONG_SHARE": 0.0,
         "_fit.tolerance.SPARE": 1.001,
-        "_fit.tolerance.BIAS_SHARE": 0.5 / 3**0.5,
         "_fit.tolerance._only_bias_blocks": lambda mean, tol: False,
         "_chains.stepless.STIFF": NEVER,
         "_features.landscape.TIED_FROM": 8,

@@ -20,7 +20,7 @@ from .._report.unseen import widened
 
 # %% ../../nbs/library/fit/tolerance.ipynb #f5c64265
 SPARE = 1.3  # a forecast's own error, so that the last run seldom falls short
-BIAS_SHARE = 0.35  # of the tolerance; with more, starting again is cheaper than going on
+BIAS_SHARE = 0.5 / 2**0.5  # of the tolerance; such a bias is half of the squared error
 UNSEEN_GROWTH = 16  # for a run in which f never changed
 LENGTHS = np.geomspace(1, 1e40, 1001)  # to try, as multiples of the last
 
