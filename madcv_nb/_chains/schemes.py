@@ -97,7 +97,7 @@ def is_safe(move: Any, change: Any, step: Any) -> Any:
     >>> [bool(is_safe(np.array([y - 0.2]), np.array([1 / y - 5]), 0.01)) for y in (0.3, 0.01, -0.1)]
     [True, False, False]
     """
-    return (step * np.abs(change).max() <= np.abs(move).max()) & ((move * change).max() < 1)
+    return (step * np.abs(change).max(-1) <= np.abs(move).max(-1)) & ((move * change).max(-1) < 1)
 
 # %% ../../nbs/20_extrapolation.ipynb #6c63b0ce
 def gamma_draw(shape: Any, normal: Any, uniform: Any) -> Any:

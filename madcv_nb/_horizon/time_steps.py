@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['FINEST', 'COARSEST_STEPS', 'HALVINGS', 'SCATTERED_TIMES', 'UNFOLLOWED', 'REACH_RATIO', 'SETTLING_WORK', 'HeunOnGrid',
-           'give_scheme', 'extrapolated', 'refinement', 'dates', 'coarsest_level', 'settled', 'with_stable_steps']
+           'Guarded', 'give_scheme', 'extrapolated', 'is_steady', 'refinement', 'dates', 'coarsest_level', 'settled',
+           'with_stable_steps']
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b200baab
 import operator
@@ -18,12 +19,15 @@ from .._base.checks import Array, DivergenceError, tolerating
 from .._chains.base import RETRIES, has_clock
 from .._chains.edges import EdgeStep, find_edges
 from .._chains.euler_step import EulerTransition
-from .._chains.schemes import heun
+from .._chains.poles import has_pole
+from .._chains.schemes import heun, is_safe
+from .._chains.shifts import or_nan
+from .._chains.stepless import REFUSED
 from .._chains.transition import Block, diverged, times
 from .._compile.face import NEAR, Evaluator, Formula, elementwise, replay
 from .boundary import Boundary, coordinates_read, with_outputs
 from .methods import jump_times
-from .paths import CLOCK_ERROR, Grid, Horizon, Ladder
+from .paths import CLOCK_ERROR, PILOT_PATHS, Grid, Horizon, Ladder
 from .sampler import Sampler, first_look
 from .._report.budget import ROUNDING, Mean
 from .._report.report import Outcome
@@ -66,6 +70,57 @@ class HeunOnGrid(EulerTransition):
         block["sigma"] = np.empty((block.size, self.normal.sigma.size))
         return super().run(compiled, callbacks, block, linked)
 
+# %% ../../nbs/library/horizon/time_steps.ipynb #1fea0c24
+class Guarded(EulerTransition):
+    """Euler's step, unless it would land beside a pole of the drift or jump one."""
+
+    per_unit: Array  # one over each coordinate's noise at the start, or zero if it has none
+
+    def _step(self, metric: Any, sigma: Any, fixed: Any, x: Any, z: Any, *own: Any) -> Any:
+        bailout, y, *recorded = super()._step(metric, sigma, fixed, x, z, *own)
+        (here, _), (there, outside) = (replay(self.callbacks[0].tape, at) for at in (x, y))
+        change = times(1.0, metric, there - here, self.d)
+        safe = is_safe((y - x) * self.per_unit, change * self.per_unit, own[0][0])
+        return bailout | outside, np.where(self.per_unit, np.where(safe, y, x), y), *recorded
+
+    def run(self, compiled: bool, callbacks: Any, block: Block, linked: bool) -> int:
+        for first in range(0, block.size, block.chains):
+            step = block.rows(slice(first, first + block.chains))
+            done = super().run(compiled, callbacks, step, linked)
+            x, y, sizes = (step[name][:done] for name in ("start", "end", "step"))
+            with np.errstate(all="ignore"):
+                change = _drift(self, y) - _drift(self, x) if done else y
+                safe = is_safe((y - x) * self.per_unit, change * self.per_unit, sizes[:, 0])
+            np.copyto(y, x, where=np.outer(~safe, self.per_unit > 0))
+            if done < step.size:
+                return first + done
+        return block.size
+
+    def advance(self, block: Block, *who: str, linked: bool = True) -> None:
+        super().advance(block, *who, linked=linked)
+        start, end = (block[name][:, self.per_unit.argmax()] for name in ("start", "end"))
+        if np.sum(start == end) > REFUSED * max(block.size, PILOT_PATHS):
+            raise DivergenceError("The paths kept running into a pole of the drift. ")
+
+
+def _drift(euler: EulerTransition, states: Array) -> Array:
+    return or_nan(lambda rows: euler.coefficients(rows)[0], euler.d, states)
+
+
+def _guarded(euler: EulerTransition, edges: Array) -> Guarded | None:
+    """That step, if the noise can take a path to a pole."""
+    x0 = euler.x0.ravel()
+    units = np.linalg.norm(euler.coefficients(x0[None])[1][0], axis=1) * np.ones(euler.d)
+
+    def pull(states: Array) -> Array:
+        inside = ((edges[:, 0] < states) & (states < edges[:, 1])).all(axis=1, keepdims=True)
+        return np.where(inside, _drift(euler, np.where(units, states, x0)) * (units > 0), np.nan)
+
+    if not has_pole(pull, x0):
+        return None
+    per_unit = 1 / np.where(units, units, np.inf)
+    return _recast(euler, Guarded, widths=euler.widths, per_unit=per_unit)
+
 # %% ../../nbs/library/horizon/time_steps.ipynb #7988b901
 def _prices(euler: EulerTransition, time: float) -> Any:
     """Which coordinates are prices, if the noise is constant apart from those. Otherwise None."""
@@ -96,7 +151,7 @@ def _is_reached(euler: EulerTransition, edges: Array) -> bool:
 def _recast(euler: EulerTransition, kind: type[EulerTransition], **fields: Any) -> Any:
     """Another kind of step, with the callbacks that this one has already compiled."""
     twin = object.__new__(kind)
-    vars(twin).update(vars(euler), widths={}, **fields)
+    vars(twin).update(vars(euler) | {"widths": {}} | fields)
     del vars(twin)["formula"]
     return twin
 
@@ -112,7 +167,9 @@ def give_scheme(horizon: Horizon) -> None:
         horizon.boundary = Boundary(horizon, edges)
 
     horizon.ladder = Ladder(levels=4, ratio=2, order=1)
-    if prices is not None and (better := _recast(euler, HeunOnGrid, prices=prices)).formula:
+    if guarded := _guarded(euler, edges):
+        horizon.transition = guarded
+    elif prices is not None and (better := _recast(euler, HeunOnGrid, prices=prices)).formula:
         horizon.transition = better
         if not horizon.boundary or horizon.boundary.flat:
             horizon.ladder = Ladder(levels=3, ratio=2, order=2)
@@ -134,6 +191,10 @@ def extrapolated(levels: Sequence[Horizon], means: Sequence[Mean]) -> Mean:
     mean = to_step_zero(means, levels[0].ladder.ratio, levels[0].ladder.order)
     order = mean.bias.order * (2 if len(means) > 3 else 1)
     return replace(mean, bias=replace(mean.bias, order=order))
+
+
+def is_steady(outcome: Outcome) -> bool:
+    return all(finding.reported.bias.steady for finding in outcome.findings)
 
 
 def refinement(finer: float, unsteady: bool = False) -> int:
