@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['FINEST', 'COARSEST_STEPS', 'HALVINGS', 'SCATTERED_TIMES', 'UNFOLLOWED', 'REACH_RATIO', 'SETTLING_WORK', 'HeunOnGrid',
-           'Guarded', 'give_scheme', 'extrapolated', 'is_steady', 'refinement', 'dates', 'coarsest_level', 'settled',
+           'Guarded', 'give_scheme', 'extrapolated', 'refinement', 'dates', 'coarsest_level', 'settled',
            'with_stable_steps']
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b200baab
@@ -191,10 +191,6 @@ def extrapolated(levels: Sequence[Horizon], means: Sequence[Mean]) -> Mean:
     mean = to_step_zero(means, levels[0].ladder.ratio, levels[0].ladder.order)
     order = mean.bias.order * (2 if len(means) > 3 else 1)
     return replace(mean, bias=replace(mean.bias, order=order))
-
-
-def is_steady(outcome: Outcome) -> bool:
-    return all(finding.reported.bias.steady for finding in outcome.findings)
 
 
 def refinement(finer: float, unsteady: bool = False) -> int:
