@@ -64,7 +64,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
     },
     "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.STEPS_OUT": 0},
 }
-GIVE_UP = 1e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
+GIVE_UP = 5e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
 HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}
 AR = mc.Diffusion(np.negative, step=0.1)
 
@@ -91,9 +91,9 @@ def posed(chain, f, x0, truth=None, **options):
     return partial(mc.expectation, chain, f, x0, workers=1, progress=False, **options), truth
 
 
-def curve(name):
+def curve(name, tighter=2):
     model, times = jumps.CURVES[name]
-    tol = jumps.gillespie_paths(model, times, 20_000)[1] / 2
+    tol = jumps.gillespie_paths(model, times, 20_000)[1] / tighter
     return partial(jumps.our_curve, model, times, tol=tol), jumps.curve(model, times)
 
 
@@ -126,7 +126,19 @@ def stops():
 
 
 def tight():
-    return {"A double knock-out call": to_tol("A double knock-out call", 0.2)}
+    """Runs of a second or two, which reach the largest fits."""
+    names = "Digital", "Heston", "Up-and-out barrier", "Exit time"
+    wells, ends = mc.Diffusion(lambda x: 4 * x * (1 - x * x), 0.5**0.5), {"until": lambda x: x >= 1}
+    return {name: raced(name, tol=RACES[name].tol) for name in names} | {
+        "A double knock-out call": to_tol("A double knock-out call", 0.1),
+        "passage": posed(wells, lambda x, t: t, -1.0, time=3000, tol=1.0, **ends),
+        "Lévy's area": to_tol("Lévy's area", 0.4),
+    }
+
+
+def tight_curves():
+    names, times = list(jumps.CURVES), (2.5, 8, 8, 15)
+    return {name: curve(name, each) for name, each in zip(names, times, strict=True)}
 
 
 def steps():
@@ -164,7 +176,7 @@ def long_runs():
 
 
 PROBLEMS = {"prices": prices, "paths": paths, "stops": stops, "steps": steps, "rare": rare}
-PROBLEMS |= {"tight": tight, "jumps": curves, "long runs": long_runs}
+PROBLEMS |= {"tight": tight, "jumps": curves, "tight jumps": tight_curves, "long runs": long_runs}
 
 
 @contextmanager
