@@ -5,6 +5,7 @@ it is four standard errors out, with no warning. Prints a table of docs/rules.md
 """
 
 import argparse
+import time
 import warnings
 from contextlib import contextmanager
 from functools import partial
@@ -116,6 +117,10 @@ def paths():
     }
 
 
+def options():
+    return {name: case for name, case in paths().items() if name != "60 coordinates"}
+
+
 def stops():
     names = "Leaving a disc", "One share overtakes another", "A double knock-out call"
     return {name: to_tol(name) for name in names} | {
@@ -155,6 +160,8 @@ def steps():
 def rare():
     names = "A rare crash", "A rare payoff", "exp(6x)", "Puts far out of the money"
     fixed = {name: on_paths(name, 2000) for name in (*names, "A product of Pareto factors")}
+    late = 1e4 * stats.norm.sf(3 * 1.9**0.5)
+    fixed["a late prize"] = posed(AR, lambda x: x + 1e4 * (x > 3), 0.0, late, steps=300, paths=1000)
     pole = posed(AR, lambda x: 1 / x, 0.0, steps=5, tol=1e9)
     return fixed | {f"{name}, to tol": to_tol(name, 4) for name in names} | {"1/x": pole}
 
@@ -163,6 +170,52 @@ def curves():
     count, truth = mc.Jumps([1, -1], lambda x: [10.0, x]), 0.1 + 1e3 * stats.poisson(10).sf(25)
     tail = posed(count, lambda x: x / 100 + 1e3 * (x > 25), 0, truth, time=20, paths=2000)
     return {name: curve(name) for name in jumps.CURVES} | {"a high count": tail}
+
+
+def counts():
+    run = partial(jumps.our_curve, paths=5000)
+    return {name: (partial(run, *case), jumps.curve(*case)) for name, case in jumps.CURVES.items()}
+
+
+def thinning():
+    """Counts that die at the rate 1, and whose births depend on the time."""
+
+    def mean(births, truth):
+        count = mc.Jumps([1, -1], lambda x, t: [births(x, t), x])
+        options = {"method": "plain", "workers": 1, "progress": False}
+        return partial(mc.estimate, count, np.positive, 5, 20_000, **options), truth
+
+    hidden = mc.Jumps([1], lambda x, t: 0.1 + 1e3 * (x == 0) * (abs(t - x - 0.3) < 2e-5))
+    crowd = mc.Jumps([1], lambda x, t: 5 * np.exp(-4 * (t - x / 4) ** 2))
+    rings = {"until": lambda x, t: x == 0 and abs(t - x - 1) < 0.1, "time": 4, "paths": 2000}
+    slow, rung = mc.Jumps([1], lambda x: 0.5 * (x == 0)), 4 - 3.1 * np.exp(-0.45)
+    return {
+        "seasons": mean(lambda x, t: 5 + 4 * np.sin(t), 5),
+        "slow seasons": mean(lambda x, t: 5 - 4 * np.cos(t / 300), None),
+        "pulses": mean(lambda x, t: 1 + 50 * (t % 1 > 0.98), 2),
+        "a peak for each count": mean(lambda x, t: 5 + 4 * np.sin(t + x / 3), None),
+        "a sharp peak for each": mean(lambda x, t: 2 + 30 * np.cos(t / 2 + x / 4) ** 20, None),
+        "a hidden pulse": posed(hidden, np.positive, 0, 0.1 - np.exp(-0.03) * np.expm1(-0.04), time=1, paths=20_000),
+        "a moving peak": posed(crowd, np.positive, 0, time=4, paths=2000),
+        "a passing condition": posed(slow, lambda x, t: t, 0, rung, **rings),
+    }
+
+
+def growth():
+    """The first two must be refused, and the others must not."""
+    run = partial(mc.estimate, n=20_000, method="plain", workers=1, progress=False)
+    square, family = mc.Jumps([1], np.square), mc.Jumps([1], np.positive)
+    queue, many = mc.Jumps([1, -1], lambda x: [1.2, x > 0]), mc.Jumps([1, -1], lambda x: [3e6, x])
+    return {
+        "an explosion": posed(square, np.positive, 1, time=9, paths=100),
+        "an overloaded queue": (partial(run, queue, np.positive, 0), None),
+        "a large family": posed(family, np.positive, 1, np.exp(8.5), time=8.5, paths=100),
+        "a long climb": (partial(run, many, np.positive, 0), 3e6),
+    }
+
+
+def poles():
+    return {name: to_tol(name) for name in KINDS["poles"]}
 
 
 def long_runs():
@@ -177,6 +230,8 @@ def long_runs():
 
 PROBLEMS = {"prices": prices, "paths": paths, "stops": stops, "steps": steps, "rare": rare}
 PROBLEMS |= {"tight": tight, "jumps": curves, "tight jumps": tight_curves, "long runs": long_runs}
+PROBLEMS |= {"thinning": thinning, "growth": growth, "poles": poles}
+PROBLEMS |= {"options": options, "counts": counts}
 
 
 @contextmanager
@@ -202,17 +257,21 @@ def counted():
 
 
 def result(run, truth, seed):
-    """The error bar, whether it warned, whether it misled, and the cost."""
+    """The error bar, whether it warned or was refused, whether it misled, its cost and its time."""
+    began = time.process_time()
     with counted() as work, without("_fit.tolerance.PATIENT_WORK", GIVE_UP):
-        r = run(rng=seed)
+        try:
+            r = run(rng=seed)
+        except mc.DivergenceError:
+            return np.nan, True, False, np.nan, time.process_time() - began
     error = np.max(r.standard_error)
     out = truth is not None and np.any(abs(r.value - truth) > 4 * r.standard_error)
     cost = sum(work) if "tol" in run.keywords else error**2
-    return error, bool(r.warnings), out and not r.warnings, cost
+    return error, bool(r.warnings), out and not r.warnings, cost, time.process_time() - began
 
 
 def results(cases, seeds):
-    """Those four, for each problem and seed."""
+    """Those five, for each problem and seed."""
     found = [[result(*case, seed) for seed in range(seeds)] for case in cases.values()]
     return np.array(found, float).transpose(2, 0, 1)
 

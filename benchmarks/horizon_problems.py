@@ -151,6 +151,38 @@ def ball(d):
 BOUNDARIES = {"A double knock-out call": corridor(), "Leaving a disc": ball(2)}
 
 
+
+def bessel(dimension, x0, level, tol):
+    """The chance that Brownian motion's distance from the origin ends below a level."""
+    sde, law = mc.Diffusion(lambda x: (dimension - 1) / 2 / x), stats.ncx2(dimension, x0**2)
+    return hard(sde, lambda x: x < level, x0, law.cdf(level**2), tol, time=1)
+
+
+def dyson():
+    """The eigenvalues of a Hermitian Brownian motion. Their squares sum to those of its entries."""
+
+    def repulsion(x):
+        gaps = x[:, None] - x
+        return (gaps / (np.eye(3) + gaps * gaps)).sum(axis=1)
+
+    return hard(mc.Diffusion(repulsion), lambda x: x @ x, [-0.5, 0, 0.5], 9.5, 0.1, time=1)
+
+
+def finite_spring():
+    """By the time 8 it has settled, and its squared length over 10 has the law Beta(1.5, 6)."""
+    sde = mc.Diffusion(lambda q: -q / 2 / (1 - q @ q / 10))
+    return hard(sde, lambda q: q @ q, np.full(3, (2 / 3) ** 0.5), 2, 0.05, time=8)
+
+
+POLES = {
+    "Bessel's process in 3 dimensions": bessel(3, 0.5, 1.0, 0.005),
+    "In 2, where it grazes the pole": bessel(2, 0.5, 0.5, 0.01),
+    "In 1.5, where it reaches the pole": bessel(1.5, 0.5, 1.0, 0.01),
+    "Dyson's eigenvalues": dyson(),
+    "A spring of finite length": finite_spring(),
+}
+
+
 # These five were written after the method was fixed, and are never tuned on.
 
 
@@ -347,4 +379,4 @@ LAST = {
     "A fine for a full queue": overflow(),
 }
 KINDS = {"dates": DATES, "rare": RARE, "edges": EDGES, "boundaries": BOUNDARIES}
-KINDS |= {"untuned": UNTUNED, "later": LATER, "last": LAST}
+KINDS |= {"poles": POLES, "untuned": UNTUNED, "later": LATER, "last": LAST}

@@ -266,6 +266,20 @@ def test_a_stiff_drift_is_not_hidden_by_an_edge():
     assert meets(mc.expectation(sde, np.positive, 1.0, time=1, tol=1e-3, rng=0), 0.01, 1e-3)
 
 
+@pytest.mark.parametrize("drift", [lambda x: 0.5 / x, lambda x: 0.5 / x + 0 * in_numba(1 + x * x)])
+def test_paths_keep_off_a_pole(drift):
+    """The distance of a planar Brownian motion. Euler's steps jump to x < 0, however short."""
+    result = mc.expectation(mc.Diffusion(drift), lambda x: x < 0.5, 0.5, time=1, tol=0.02, rng=0)
+    assert meets(result, stats.ncx2(2, 0.25).cdf(0.25), 0.02)
+
+
+def test_steps_that_are_all_refused_are_shortened():
+    """The drift is stiff too. The square's mean settles at 3/200, and the clock goes on."""
+    sde = mc.Diffusion(lambda x: 1 / x - 100 * x)
+    result = mc.expectation(sde, lambda x, t: t * x * x, 0.3, time=0.5, tol=1e-3, rng=0)
+    assert meets(result, 0.5 * 3 / 200, 1e-3)
+
+
 def test_time_with_independent_paths():
     result = mc.expectation(OU, abs, 0.0, time=1, paths=3000, rng=0)
     assert meets(result, np.sqrt((1 - np.exp(-2)) / np.pi), 5e-3)

@@ -209,6 +209,13 @@ def test_a_horizon_with_rates_that_read_the_time(rates, truth):
     close(mc.expectation(mc.Jumps([1, -1], rates), lambda x: x, 0, time=2, tol=0.2, rng=0), truth)
 
 
+def test_a_run_that_breaks_the_bound_starts_again():
+    """The pulse is too narrow for the scan, and has no date, since its time reads the state."""
+    pulse = mc.Jumps([1], lambda x, t: 0.1 + 200 * (x == 0) * (abs(t - x - 0.3) < 5e-5))
+    result = mc.expectation(pulse, lambda x: x, 0, time=1, tol=0.004, rng=0, executor=Elsewhere())
+    close(result, 0.1 - np.exp(-0.03) * np.expm1(-0.02))
+
+
 def test_a_stopped_path_keeps_its_time_on_any_executor():
     decay, how = mc.Jumps([-1], lambda x: x), {"until": lambda x: x <= 2, "paths": 2000, "rng": 0}
     here, there = (

@@ -28,10 +28,10 @@ from .._chains.adapters import at_time_zero
 from .._chains.base import MarkovChain, full_state, has_events, is_sde, with_clock, with_step
 from .._compile.face import warn_if_slow
 from .._fit.tolerance import BIAS_SHARE, forecast, to_tolerance
-from .._horizon.dynkin import jump_sampler
+from .._horizon.dynkin import with_bounded_rates
 from .._horizon.paths import Horizon
 from .._horizon.race import Race
-from .._horizon.regressors import MOST_TRAINING_PATHS, Regressors
+from .._horizon.regressors import RICHEST_PATHS, Regressors
 from .._horizon.replicates import Replicates
 from madcv_nb._horizon.sampler import (
     FEWEST_TRAINING_PATHS,
@@ -58,7 +58,7 @@ REPORT_COPIES = 6  # of one component's values, while its error bar is worked ou
 
 
 def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
-    k, terms = horizon.size, Regressors(horizon, MOST_TRAINING_PATHS).size
+    k, terms = horizon.size, Regressors(horizon, RICHEST_PATHS).size
     weights = (1 if horizon.until else horizon.steps) * terms * k
     series = 2 * (horizon.ladder.levels + bool(horizon.grid)) * (2 if where.executor else 1)
     numbers = paths * (series * k + REPORT_COPIES) + 2 * weights + MAX_RECORD
@@ -68,7 +68,7 @@ def _check_room(horizon: Horizon, paths: int, where: Run) -> None:
 def _with_paths(sampler: Sampler, paths: int, where: Run, rng: np.random.Generator) -> Outcome:
     finest = FINEST * sampler.horizon.steps
     while True:
-        training = min(max(paths // 2, LEAST_TRAINING), MOST_TRAINING_PATHS, sampler.most_training)
+        training = min(max(paths // 2, LEAST_TRAINING), RICHEST_PATHS, sampler.most_training)
         if sampler.life and (training >= FEWEST_TRAINING_PATHS or not sampler.horizon.until):
             with clock("fitting", where.progress):
                 sampler = sampler.fitted(max(training, FEWEST_TRAINING_PATHS), rng)
@@ -233,7 +233,7 @@ def expectation(
 
     with one_thread():
         if has_events(chain):
-            return report(run(jump_sampler(horizon, pilot)))
+            return report(with_bounded_rates(horizon, run, pilot))
         if time is None:
             return report(run(first_look([horizon], pilot)[0]))
         return report(with_stable_steps(horizon, run, pilot))

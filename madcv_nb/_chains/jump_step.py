@@ -184,7 +184,7 @@ class JumpTransition(Transition):
         error = Outrun(
             f"At the state {self.shown(state)} the rates were well above any that trials had "
             "found for it, so the events cannot be timed exactly. A rate may have a pulse in t "
-            "that is too narrow to find; if so, widen it"
+            "that is too narrow to find, or whose time depends on the state; if so, widen it"
         )
         error.where = state.copy()
         raise error

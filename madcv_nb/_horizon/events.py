@@ -48,7 +48,7 @@ class Waits:
             not until.tape or jumps.d - 1 in coordinates_read(until.tape)[until.tape.outputs[0]]
         )
         least = max(LEAST_TRIALS * jumps.chain._timed, LEAST_LOOKS * self.watches)
-        self.idle_rate = least / horizon.moments[-1]  # of trials at which nothing happens
+        self.idle_rate = least / horizon.when[-1]  # of trials at which nothing happens
         traced = all(each.tape for each in self.callbacks)
         self.formula = Formula.traced(self._on_symbols, [], [self.width, 2]) if traced else None
 
@@ -56,16 +56,16 @@ class Waits:
         return Waits, (self.horizon, self.terms)
 
     def starts(self, paths: int) -> Array:
-        """This many rows at x0."""
-        horizon, rows = self.horizon, np.zeros((paths, self.width))
-        rows[:, : self.d] = horizon.transition.x0.ravel()
-        rows[:, self.d + 1] = -1.0 if horizon.until and horizon.until.first else 0.0
-        return rows
+        """The augmented states of this many paths at x0."""
+        horizon, augmented = self.horizon, np.zeros((paths, self.width))
+        augmented[:, : self.d] = horizon.transition.x0.ravel()
+        augmented[:, self.d + 1] = -1.0 if horizon.until and horizon.until.first else 0.0
+        return augmented
 
-    def _wait(self, call: Callable[[Any, Any], Any], row: Any, noise: Any) -> tuple[Any, Any]:
-        """Whether it broke a rule, and the next row. `call` applies a callback to a state."""
+    def _wait(self, call: Callable[[Any, Any], Any], augmented: Any, noise: Any) -> tuple[Any, Any]:
+        """Whether it broke a rule, and where it led. `call` applies a callback to a state."""
         jumps, until = self.horizon.transition, self.horizon.until
-        x, (time, end, *sums), timed = row[: self.d], row[self.d :], jumps.chain._timed
+        x, (time, end, *sums), timed = augmented[: self.d], augmented[self.d :], jumps.chain._timed
         rates = call(jumps.rates, x)
         if timed:
             bound = jumps.slack * jumps.bound_on(partial(call, jumps.rates), jumps.peaks, x)
@@ -98,19 +98,19 @@ class Waits:
             broke, end = broke | ((stops != 0) & (stops != 1)), select(stops != 0, -1.0, end)
         return broke, [*after, then, end, *sums]
 
-    def _on_symbols(self, row: Any, noise: Any) -> tuple[Any, Any]:
-        bailouts, live = [], row[self.d] < row[self.d + 1]
+    def _on_symbols(self, augmented: Any, noise: Any) -> tuple[Any, Any]:
+        bailouts, live = [], augmented[self.d] < augmented[self.d + 1]
 
         def call(callback: Evaluator, x: Any) -> Any:
             values, bailout = replay(callback.tape, np.array(x, object))
             bailouts.append(bailout)
             return values
 
-        broke, after = self._wait(call, row, noise)
+        broke, after = self._wait(call, augmented, noise)
         return reduce(operator.or_, bailouts, broke) & live, after
 
-    def on_arrays(self, rows: Array, noise: Array) -> Array:
-        """The next rows of some live paths, which are the last axis. It explains any failure."""
+    def on_arrays(self, augmented: Array, noise: Array) -> Array:
+        """The next wait of some live paths, which are the last axis. It explains any failure."""
         jumps = self.horizon.transition
 
         def call(callback: Evaluator, x: Any) -> Array:
@@ -122,14 +122,18 @@ class Waits:
             return values.T
 
         with np.errstate(all="ignore"):
-            broke, after = self._wait(call, rows, noise)
+            broke, after = self._wait(call, augmented, noise)
         for i in np.flatnonzero(broke):
-            jumps.refuse(np.append(rows[: jumps.d - 1, i], after[jumps.d - 1][i]))
+            jumps.refuse(np.append(augmented[: jumps.d - 1, i], after[jumps.d - 1][i]))
         return np.array(after)
 
-    def values(self, rows: Array) -> Array:
-        """f at these rows, as (component, row)."""
-        until, states, times = self.horizon.until, rows[:, : self.d].copy(), rows[:, self.d]
+    def values(self, augmented: Array) -> Array:
+        """f at these augmented states, as (component, path)."""
+        until, states, times = (
+            self.horizon.until,
+            augmented[:, : self.d].copy(),
+            augmented[:, self.d],
+        )
         if until and self.watches and (early := times < states[:, -1]).any():
             trial, low, high = states[early], times[early], states[early, -1]
             while (((middle := (low + high) / 2) > low) & (middle < high)).any():
@@ -137,12 +141,12 @@ class Waits:
                 stops = until.map(trial)[:, 0] != 0
                 low, high = np.where(stops, low, middle), np.where(stops, middle, high)
             states[early, -1] = high
-        return self.horizon.values(states, np.zeros(len(rows)))
+        return self.horizon.values(states, np.zeros(len(augmented)))
 
 # %% ../../nbs/library/horizon/events.ipynb #526790db
 @kernel
-def _file(rows: Array, after: Array, d: int, ends: Array, lanes: Any, kept: Array) -> bool:
-    """Move on to the rows `after`. True once all the paths in the queue have ended."""
+def _file(now: Array, after: Array, d: int, ends: Array, lanes: Any, kept: Array) -> bool:
+    """Move the lanes from `now` to `after`. True once all the paths in the queue have ended."""
     (owners, stages, queue), counts = lanes[:3], lanes[3][0]
     counts["waits"] += counts["begun"] - counts["ended"]
     for i in range(len(owners)):
@@ -163,22 +167,22 @@ def _file(rows: Array, after: Array, d: int, ends: Array, lanes: Any, kept: Arra
             if stages[i] < len(ends):
                 after[d + 1, i] = ends[stages[i]]
     for c in range(len(after)):
-        copy_into(after[c], rows[c])
+        copy_into(after[c], now[c])
     return bool(counts["ended"] == len(queue))
 
 
 @kernel
 def _in_lanes(code: int, env: Array, columns: Any, noise: Array, filing: Any) -> int:
     """Take a wait for each row of the noise. Return the first row that bails out, or -1."""
-    rows, after, d, ends, lanes, kept = filing
+    now, after, d, ends, lanes, kept = filing
     for step in range(len(noise)):
         for j in range(2):
-            columns[len(rows) + j] = noise[step, j].ctypes.data
+            columns[len(now) + j] = noise[step, j].ctypes.data
         addresses = np.int64(columns.ctypes.data), np.int64(env.ctypes.data)
-        for first in range(0, rows.shape[1], WIDTH):
+        for first in range(0, now.shape[1], WIDTH):
             if call_lanes((code, addresses[0], 8 * first, addresses[1], WIDTH)):
                 return step
-        if _file(rows, after, d, ends, lanes, kept):
+        if _file(now, after, d, ends, lanes, kept):
             break
     return -1
 
@@ -189,9 +193,9 @@ MOST_WAITS = 2**26  # of one path, which take some ten seconds
 
 
 class Crowd:
-    """Paths from the `first` rows, through stages that have these ends.
+    """Paths from the `first` augmented states, through stages that have these ends.
 
-    `kept` is (path, stage, row). It has each path's first row, and its row after each stage.
+    `kept` is (path, stage, entry), with each path's augmented state at first and after each stage.
     """
 
     def __init__(self, waits: Waits, ends: Array, first: Array, rng: np.random.Generator) -> None:
@@ -205,9 +209,9 @@ class Crowd:
         self.owners, self.stages = np.resize(self.queue, lanes), len(ends) * spare
         self.counts = np.zeros(1, [("begun", int), ("ended", int), ("waits", int)])
         self.counts["begun"] = lanes - spare.sum()
-        self.rows, self.after = by_columns(2 * waits.width * lanes, 1).reshape(2, -1, lanes)
-        self.rows[:], self.rows[self.d + 1] = first[self.owners].T, np.where(spare, -1, ends[0])
-        columns = *self.rows, *self.rows[:2], *self.after  # the kernel puts the noise in between
+        self.now, self.after = by_columns(2 * waits.width * lanes, 1).reshape(2, -1, lanes)
+        self.now[:], self.now[self.d + 1] = first[self.owners].T, np.where(spare, -1, ends[0])
+        columns = *self.now, *self.now[:2], *self.after  # the kernel puts the noise in between
         self.columns = np.array([column.ctypes.data for column in columns])
         self.course, self.oldest, self.taken = list[Array](), 0, 0
 
@@ -224,8 +228,8 @@ class Crowd:
         """Take up to this many waits in each lane. False once all the paths have ended."""
         waits, lanes, failed = self.waits, len(self.owners), 0
         places = self.owners, self.stages, self.queue, self.counts
-        filing = self.rows, self.after, self.d, self.ends, places, self.kept
-        states = self.rows[: self.d, self.live].T
+        filing = self.now, self.after, self.d, self.ends, places, self.kept
+        states = self.now[: self.d, self.live].T
         compiled = waits.formula and all(each.confirm(states) for each in waits.callbacks)
         steps = steps if compiled else 1
         self.fill((draws := np.empty((2, steps * lanes))).T)
@@ -234,8 +238,8 @@ class Crowd:
             version = waits.formula.version
             failed = _in_lanes(version.code.lanes, version.env, self.columns, noise, filing)
         if failed >= 0 and len(live := self.live):
-            self.after[:] = self.rows
-            self.after[:, live] = waits.on_arrays(self.rows[:, live], noise[failed][:, live])
+            self.after[:] = self.now
+            self.after[:, live] = waits.on_arrays(self.now[:, live], noise[failed][:, live])
             _file(*filing)
         if len(live := self.live):
             self._watch(live[self.owners[live].argmin()], steps if failed < 0 else failed + 1)
@@ -244,7 +248,7 @@ class Crowd:
     def _watch(self, lane: int, steps: int) -> None:
         if self.owners[lane] != self.oldest:
             self.course, self.oldest, self.taken = [], self.owners[lane], 0
-        self.course.append(self.rows[: self.d, lane].copy())
+        self.course.append(self.now[: self.d, lane].copy())
         before, self.taken, horizon = self.taken, self.taken + steps, self.waits.horizon
         if before < 8 * AT_ONCE or before.bit_length() == self.taken.bit_length():
             return
@@ -270,6 +274,6 @@ class Crowd:
 
     def finish(self, tick: Callable[[int], Any] = int) -> Array:
         """Go to the end, and give f at each horizon in turn, as (component, path)."""
-        kept, stages = self.run(tick), self.ends.searchsorted(self.waits.horizon.moments, "right")
+        kept, stages = self.run(tick), self.ends.searchsorted(self.waits.horizon.when, "right")
         values = self.waits.values(np.vstack([kept[:, stage] for stage in stages]))
         return np.vstack(np.split(values, len(stages), axis=1))

@@ -81,9 +81,9 @@ def _from_normals(law: Law) -> Callable[[Array], Array]:
     """A map from standard normals to this law. Quantiles may be slow, so we tabulate a hundred."""
     if normal := law.normal:
         return lambda z: normal[0] + normal[1] * z
-    edges = np.linspace(-FURTHEST, FURTHEST, 101)
-    table = law.quantile(special.ndtr((edges[1:] + edges[:-1]) / 2))
-    return lambda z: table[edges[1:-1].searchsorted(z)]
+    borders = np.linspace(-FURTHEST, FURTHEST, 101)
+    table = law.quantile(special.ndtr((borders[1:] + borders[:-1]) / 2))
+    return lambda z: table[borders[1:-1].searchsorted(z)]
 
 
 def _pushed(z: Array, own: int, directions: Array, kinds: Any, to: Array, rng: Any) -> Array:
@@ -158,58 +158,65 @@ def _cloned(
 
 # %% ../../nbs/library/horizon/far_paths.ipynb #13b2a594
 def _with_rare_events(
-    waits: Waits, rows: Array, chances: Array, span: float, rng: np.random.Generator
+    waits: Waits, augmented: Array, chances: Array, span: float, rng: np.random.Generator
 ) -> tuple[Array, Array, Any]:
-    """The rows, then copies that have just met a rare event; their chances; and their parents."""
+    """The paths, then copies that have just met a rare event; their chances; and their parents."""
     jumps, until, d = waits.horizon.transition, waits.horizon.until, waits.d
-    counts = span * jumps.rates.map(rows[:, :d]) * (rows[:, [d + 1]] >= 0)
+    counts = span * jumps.rates.map(augmented[:, :d]) * (augmented[:, [d + 1]] >= 0)
     expected = chances[:, None] * counts * (counts.sum(axis=0) < 1)
     if not expected.any():
-        return rows, chances, np.arange(len(rows))
+        return augmented, chances, np.arange(len(augmented))
     shares = expected / (expected.sum(axis=0) + 1e-300)  # alike for each kind of event
     places, copies = _drawn(shares.ravel(), FAR_PATHS // 4, rng)
     parents, events = np.divmod(places, len(jumps.changes))
-    forced, surprises = rows[parents], np.eye(len(jumps.changes))[:, events]
+    forced, surprises = augmented[parents], np.eye(len(jumps.changes))[:, events]
     if waits.terms:
         forced[:, d + 2 :] = np.transpose(waits.terms.increments(forced.T, surprises))
     forced[:, :d] += jumps.changes[events]
     if until:
         forced[until.map(forced[:, :d])[:, 0] != 0, d + 1] = -1
     chances = np.append(chances, expected.ravel()[places] / copies)
-    return np.vstack([rows, forced]), chances, np.append(np.arange(len(rows)), parents)
+    return np.vstack([augmented, forced]), chances, np.append(np.arange(len(augmented)), parents)
 
 
 def _halts(sampler: JumpSampler) -> Array:
     """The times at which we clone. The last before a horizon is a few events from it."""
     halts = np.unique([0, *sampler.stages(FAR_PATHS), *sampler.ends])
-    for moment in sampler.horizon.moments:
-        before = halts[halts < moment].max(initial=0)
-        events = sampler.life * np.mean((before < sampler.times) & (sampler.times < moment))
-        gaps = (moment - before) / 2 ** np.arange(0.5, log2(1 + events), 0.5)
-        halts = np.append(halts, moment - gaps)
+    for end in sampler.horizon.when:
+        before = halts[halts < end].max(initial=0)
+        events = sampler.life * np.mean(
+            (before < sampler.event_times) & (sampler.event_times < end)
+        )
+        gaps = (end - before) / 2 ** np.arange(0.5, log2(1 + events), 0.5)
+        halts = np.append(halts, end - gaps)
     return np.unique(halts)
 
 
 def _by_splitting(sampler: JumpSampler, reach: float, rng: np.random.Generator) -> FarPaths:
     horizon, waits, d = sampler.horizon, sampler.waits, sampler.waits.d
-    rows, chances = waits.starts(FAR_PATHS), np.full(FAR_PATHS, 1 / FAR_PATHS)
+    augmented, chances = waits.starts(FAR_PATHS), np.full(FAR_PATHS, 1 / FAR_PATHS)
     gains, at = np.zeros((horizon.size, FAR_PATHS)), {}
-    at[0.0] = rows, gains, chances
+    at[0.0] = augmented, gains, chances
     for before, time in pairwise(_halts(sampler)):
-        rows, chances, parents = _with_rare_events(waits, rows, chances, time - before, rng)
-        rows, gains = Crowd(waits, np.array([time]), rows, rng).run()[:, -1], gains[:, parents]
+        augmented, chances, parents = _with_rare_events(
+            waits, augmented, chances, time - before, rng
+        )
+        augmented, gains = (
+            Crowd(waits, np.array([time]), augmented, rng).run()[:, -1],
+            gains[:, parents],
+        )
         for weights in sampler.martingales:
-            gains += weights[:, 1 + sampler.ends.searchsorted(time)] @ rows.T
-        f = or_nan(horizon.f.map, horizon.f.size, rows[:, :d])
-        watched = np.hstack([rows[:, : horizon.coordinates], f])
+            gains += weights[:, 1 + sampler.ends.searchsorted(time)] @ augmented.T
+        f = or_nan(horizon.f.map, horizon.f.size, augmented[:, :d])
+        watched = np.hstack([augmented[:, : horizon.coordinates], f])
         kept, chances = _cloned(watched, chances, special.ndtr(-reach), rng)
-        rows, gains = rows[kept], gains[:, kept]
-        rows[:, d + 2 :] = 0.0
-        if time in horizon.moments:
-            at[time] = rows, gains, chances
+        augmented, gains = augmented[kept], gains[:, kept]
+        augmented[:, d + 2 :] = 0.0
+        if time in horizon.when:
+            at[time] = augmented, gains, chances
 
-    states, gained, stood_for = zip(*(at[moment] for moment in horizon.moments), strict=True)
-    plain = np.vstack([waits.values(rows) for rows in states])
+    states, gained, stood_for = zip(*(at[end] for end in horizon.when), strict=True)
+    plain = np.vstack([waits.values(augmented) for augmented in states])
     gains = np.vstack([np.split(each, len(gained))[i] for i, each in enumerate(gained)])
     chances = np.repeat(stood_for, horizon.f.size, axis=0)
     return FarPaths(np.array([plain, plain - gains]), np.ones(FAR_PATHS), chances)

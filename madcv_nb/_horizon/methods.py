@@ -19,8 +19,8 @@ def jump_times(signal: Callable[[Array], Array], time: float, cells: int) -> Arr
     >>> jump_times(lambda t: (np.sin(t) + (t >= 0.9))[:, None], 1.0, 64)
     array([0.9])
     """
-    edges = np.linspace(0, time, cells + 1)
-    low, high, values = edges[:-1], edges[1:], signal(edges)
+    times = np.linspace(0, time, cells + 1)
+    low, high, values = times[:-1], times[1:], signal(times)
     change, rounding = abs(np.diff(values, axis=0)), 1e-9 * abs(values).max(axis=0)
     for _ in range(64):
         middle = (low + high) / 2

@@ -34,14 +34,14 @@ def keep_pages() -> None:
 class Grid(NamedTuple):
     """Times from zero to the horizon, and the number of steps from each to the next."""
 
-    edges: Array
+    times: Array
     counts: Any
     lead: float  # how far the clock runs ahead, so that rounding never leaves it short of a date
 
     def sizes(self, first: int, length: int) -> Array:
         """The sizes of `length` consecutive steps, from step number `first`."""
         pieces = self.counts.cumsum().searchsorted(first + np.arange(length), "right")
-        return np.asarray((np.diff(self.edges) / self.counts)[pieces])
+        return np.asarray((np.diff(self.times) / self.counts)[pieces])
 
 
 class Ladder(NamedTuple):
@@ -66,10 +66,10 @@ class Horizon(Problem):
         super().__init__(chain, f, x0)
         keep_pages()
         self.steps, self.definition = steps, (chain, f, x0, steps, until, when)
-        self.moments = np.array(steps if when is None else when, float, ndmin=1)  # the horizons
-        self.shape, self.size = np.shape(when) + self.f.shape, len(self.moments) * self.f.size
+        self.when = np.array(steps if when is None else when, float, ndmin=1)  # the horizons
+        self.shape, self.size = np.shape(when) + self.f.shape, len(self.when) * self.f.size
         transition = self.euler = self.transition  # `prepare` may replace self.transition
-        self.width += 3 * (self.size - self.f.size) + (len(self.moments) - 1) * transition.d
+        self.width += 3 * (self.size - self.f.size) + (len(self.when) - 1) * transition.d
         self.coordinates = transition.d - has_clock(chain)  # a clock has no noise, and comes last
         self.noises = transition.own_noise(np.zeros((1, len(transition.laws)))).shape[1]
 
@@ -89,8 +89,8 @@ class Horizon(Problem):
     def earlier(self) -> list[int]:
         """The steps to each horizon but the last."""
         if not (grid := self.grid):
-            return list(map(int, self.moments[:-1]))
-        nearest = abs(grid.edges[:, None] - self.moments[:-1]).argmin(axis=0)
+            return list(map(int, self.when[:-1]))
+        nearest = abs(grid.times[:, None] - self.when[:-1]).argmin(axis=0)
         return list(map(int, np.append(0, grid.counts.cumsum())[nearest]))
 
     def check_stops(self, states: Array, answers: Array) -> None:
@@ -101,7 +101,7 @@ class Horizon(Problem):
             )
 
     def values(self, states: Array, steps: Array) -> Array:
-        """f at these rows, which took this many steps, as (component, row)."""
+        """f at these states, which took this many steps, as (component, state)."""
         arrays = {"start": states, "end": states, "number": steps[:, None]}
         return Block(arrays, self.recipes)["f_end"].T
 
@@ -261,7 +261,7 @@ class Group:
     def _set_clocks(self, live: Any) -> None:
         """A sum of steps has rounding errors, and f should see the horizon's own time."""
         if grid := self.horizon.grid:
-            times = np.interp(self.lives, np.append(0, grid.counts.cumsum()), grid.edges)
+            times = np.interp(self.lives, np.append(0, grid.counts.cumsum()), grid.times)
             within = self.ends[-1] < times * (1 - CLOCK_ERROR)  # of a step, at a crossing
             within[live] = False
             self.ends[-1], unit = np.where(within, self.ends[-1], times), 1.0
@@ -269,8 +269,8 @@ class Group:
             self.ends[-1], unit = self.lives * step, step
         else:
             return
-        for (_, states), moment in zip(self.passing, self.horizon.moments, strict=False):
-            states[-1] = moment * unit
+        for (_, states), time in zip(self.passing, self.horizon.when, strict=False):
+            states[-1] = time * unit
 
 # %% ../../nbs/library/horizon/paths.ipynb #f309d8c0
 Draw: TypeAlias = Callable[[int, int, Any], Array]  # first step, length, live paths -> noise

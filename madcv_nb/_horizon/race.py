@@ -30,10 +30,9 @@ def _need(outcome: Outcome, tol: Array) -> Need:
 
 
 def _work_left(run: Replicates, tol: Array) -> float:
-    sampler, means = run.sampler, [finding.reported for finding in run.outcome.findings]
+    means = [finding.reported for finding in run.outcome.findings]
     errors = [widened(mean.noise.standard_error, mean.unseen.missed()) for mean in means]
-    smooth = sampler.sobol and not (sampler.martingales or sampler.horizon.until)
-    return float(run.work * ((2 * np.max(errors / tol)) ** (1 if smooth else 2) - 1))
+    return float(run.work * ((2 * np.max(errors / tol)) ** 2 - 1))
 
 # %% ../../nbs/library/horizon/race.ipynb #8ae32e35
 FIRST_PATHS = 1024
@@ -68,12 +67,11 @@ class Race:
             {min(n, most) for n in TRAINING_PATHS if most >= FEWEST_TRAINING_PATHS}
         )
         single = not (horizon.until or horizon.earlier)
-        self.may_turn = bool(sobol and len(sobol.rows) > 1 and single)
+        self.may_turn = bool(sobol and len(sobol.places) > 1 and single)
         self.best = self._started(replace(sampler, sobol=sobol))
 
     def _started(self, sampler: Sampler) -> Replicates:
-        count = SCRAMBLINGS * 4**sampler.sobol.padded if sampler.sobol else BATCHES
-        run = Replicates(sampler, count, self.where, self.rng)
+        run = Replicates(sampler, SCRAMBLINGS if sampler.sobol else BATCHES, self.where, self.rng)
         self._extend(run, FIRST_PATHS)
         return run
 
@@ -108,9 +106,9 @@ class Race:
     def improve(self, size: float) -> bool:
         best, sampler = self.best, self.best.sampler
         ahead = self.work(min(size, self.cap)) - best.work
-        if self.finer > 1 or size == np.inf or ahead < 2 * best.work:
+        if self.finer > 1 or size == np.inf:
             return False
-        nudges = BASES * min(len(sampler.sobol.rows), NUDGED) if sampler.sobol else 0
+        nudges = BASES * min(len(sampler.sobol.places), NUDGED) if sampler.sobol else 0
         if sampler.sobol and self.may_turn and nudges * sampler.work * PATIENCE < ahead:
             [rng], self.may_turn = self.rng.spawn(1), False
             sobol = rotated(sampler.horizon, sampler.sobol, sampler.abreast, self.tol, rng)
@@ -118,7 +116,6 @@ class Race:
             return True
         if self.trainings and sampler.fit_work(self.trainings[0]) * PATIENCE < ahead:
             rival = self._started(sampler.fitted(self.trainings.pop(0), self.rng))
-            self._extend(rival, best.paths / 2)
             self.best = min(best, rival, key=lambda run: _work_left(run, self.tol))
             return True
         return False

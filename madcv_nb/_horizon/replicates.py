@@ -19,12 +19,12 @@ from .far_paths import far_paths
 from .paths import Horizon, independent
 from .sampler import Sampler
 from .sobol import direction_numbers, scrambled
-from .time_steps import extrapolated
 from .._report.batches import Batches
 from .._report.budget import ROUNDING, Mean
 from .._report.diagnostics import FEWEST_EFFECTIVE
 from .._report.doubts import PATHS, Doubt
 from .._report.report import Known, Outcome
+from .._report.richardson import to_step_zero
 from .._run.parallel import IN_FLIGHT, Run
 from .._run.problem import known_constant
 from .._tails.tails import tail_doubt
@@ -126,7 +126,7 @@ def _certain(horizon: Horizon) -> Any:
 
     timed = (not horizon.until or of_time(horizon.until) == [True]) and of_time(horizon.f)
     fixed = np.logical_or(known_constant(horizon.f, horizon.transition.x0), timed or False)
-    return np.logical_or.outer(horizon.moments == 0, fixed).ravel()
+    return np.logical_or.outer(horizon.when == 0, fixed).ravel()
 
 
 class Replicates:
@@ -154,7 +154,7 @@ class Replicates:
         pieces = _pieces(sampler, self.count, range(self.n, n))
         steps = [ceil(len(some) * len(numbers) * sampler.life) for some, numbers in pieces]
         room = self.sums if n == 1 and not self.where.executor else None  # which saves a copy
-        unscrambled = sobol and direction_numbers(len(sobol.rows), max(n - 1, 1).bit_length())
+        unscrambled = sobol and direction_numbers(len(sobol.places), max(n - 1, 1).bit_length())
         task = partial(_task, sampler, self.origin, self.seed, unscrambled, room)
         sums, tallies = zip(*self.where.map(sampler.horizon, task, pieces, steps), strict=True)
         if room is None:
@@ -179,7 +179,8 @@ class Replicates:
 
         def mean(series: int) -> Mean:
             unseen = self.far.unseen(series, j, origin, centres[series], bool(sampler.sobol))
-            found = extrapolated(sampler.levels, list(map(level, means[series])))
+            levels, (count, ratio, order) = list(map(level, means[series])), sampler.horizon.ladder
+            found = to_step_zero(levels, ratio, order) if count > 1 else levels[0]
             found = replace(found, unseen=unseen.over(self.paths))
             if self.n == 1 or not sampler.sobol or not sampler.sobol.padded:
                 return found
@@ -214,7 +215,7 @@ class Replicates:
         known = Known(constant=self.constant, same_mean=False)
         outcome = Outcome(plain, ours, self.n, horizon.shape, choices, known, notes, doubts)
         unit = "time" if horizon.grid or horizon.transition.offers.jumps else "steps"
-        axis = (unit, horizon.moments) if horizon.shape != horizon.f.shape else None
+        axis = (unit, horizon.when) if horizon.shape != horizon.f.shape else None
         return replace(outcome, caller=PATHS, horizons=axis)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.limits import rows_at_once
+from .._fit.costs import TERM_WORK, row_work
 from madcv_nb._horizon.paths import (
     PILOT_PATHS,
     STRETCH_NUMBERS,
@@ -23,16 +24,16 @@ from madcv_nb._horizon.paths import (
     walk,
 )
 from madcv_nb._horizon.regressors import (
-    MOST_TRAINING_PATHS,
-    PATHS_PER_TERM,
+    RICHEST_PATHS,
     BackwardRegression,
     Regressors,
+    most_stages,
 )
 from .sobol import SobolNoise
-from .._run.work import ROW_WORK, step_work
+from .._run.work import step_work
 
 # %% ../../nbs/library/horizon/sampler.ipynb #a275ea10
-MOST_ABREAST = 4096  # paths in a group
+MOST_ABREAST = 2**15  # paths in a group; more would leave too few groups for the threads
 LONG_LIFE = 0.8  # of the steps; above this mean life, dropping stopped paths does not pay
 MAX_RECORD = 2**26  # numbers kept of the training paths
 FEWEST_TRAINING_PATHS = 100  # paths: ten for each of ten terms
@@ -78,26 +79,25 @@ class Sampler:
         length = first.steps if self.long_lived else first.steps // self.levels[-1].steps
         paths = STRETCH_NUMBERS // (length * first.transition.width)
         whole = self.sobol.shape[0] * first.steps if self.sobol else 0  # noise, held at once
-        most = MOST_ABREAST if self.long_lived else 8 * MOST_ABREAST  # such a group soon thins out
-        paths = min(max(paths, PILOT_PATHS), most)
+        paths = min(max(paths, PILOT_PATHS), MOST_ABREAST)
         return 1 << rows_at_once(paths, first.width * len(self.levels) + whole).bit_length() - 1
 
-    def _stepping(self, regressors: Regressors | None) -> float:
-        """The work of one path's steps, on all levels."""
-        first, operations = self.horizon, 0.0
-        if regressors:
-            operations = regressors.size * first.size / 2 + 2 * regressors.rows
+    def _work(self, terms: int) -> float:
+        """For one path on all levels, with a martingale of this many terms."""
+        first = self.horizon
         steps = self.life * sum(level.steps for level in self.levels) / first.steps
-        return steps * (first.work + ROW_WORK * operations)
+        ends = len(self.levels) * step_work([first.f], first.size)
+        return steps * (first.work + TERM_WORK * terms * first.size) + ends
+
+    @property
+    def terms(self) -> int:
+        return self.martingales[0].terms.size if self.martingales else 0
 
     @property
     def work(self) -> float:
         """For one path."""
-        first = self.horizon
-        noise = 2 * len(first.transition.laws) * first.steps if self.sobol else 0
-        ends = len(self.levels) * step_work([first.f], first.size)
-        terms = self.martingales[0].terms if self.martingales else None
-        return noise + ends + self._stepping(terms)
+        noise = 2 * len(self.horizon.transition.laws) * self.horizon.steps if self.sobol else 0
+        return noise + self._work(self.terms)
 
     @property
     def most_training(self) -> int:
@@ -105,18 +105,14 @@ class Sampler:
         first = self.horizon
         width = first.transition.d + len(first.transition.laws)
         room = int(MAX_RECORD // max(self.life * width, first.width))
-        return room if first.until else min(room, MOST_TRAINING_PATHS)
+        return room if first.until else min(room, RICHEST_PATHS)
 
     def fit_work(self, paths: int) -> float:
         """What `fitted` costs."""
-        terms = Regressors(self.horizon, paths)
-        stages = sum(
-            min(h.steps, 1 + paths / terms.size / PATHS_PER_TERM) if h.until else h.steps
-            for h in self.levels
-        )
-        rows = min(paths, MOST_TRAINING_PATHS)  # few stages have more, as paths stop
-        products = rows * terms.size * (terms.size / 3 + self.horizon.size + 10)
-        return 2 * paths * self._stepping(terms) + stages * ROW_WORK * products
+        terms = Regressors(self.horizon, paths).size
+        stages = [most_stages(level, paths, terms) for level in self.levels]
+        rows = sum(stages) * min(paths, RICHEST_PATHS)  # few stages have more, as paths stop
+        return paths * self._work(terms) + rows * row_work(terms)
 
     def fitted(self, paths: int, rng: np.random.Generator) -> "Sampler":
         """The same with martingales, trained on this many paths."""
@@ -129,9 +125,8 @@ class Sampler:
         noise = "independent"
         if self.sobol:
             noise = "Sobol" if self.sobol.mirror is None else "Sobol, rotated"
-        size = self.martingales[0].terms.size if self.martingales else 0
-        steps = self.horizon.steps
-        return {"noise": noise, "basis_size": size, "training": self.training, "steps": steps}
+        fitted = {"basis_size": self.terms, "training": self.training}
+        return {"noise": noise, **fitted, "steps": self.horizon.steps}
 
 # %% ../../nbs/library/horizon/sampler.ipynb #da79dfc5
 def first_look(

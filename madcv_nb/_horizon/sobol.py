@@ -71,14 +71,14 @@ def _cubics() -> Array:
 
 @kernel
 def _normals(
-    keys: Any, first: int, points: Any, cubics: Array, rows: Any, at: int, out: Array
+    keys: Any, first: int, points: Any, cubics: Array, places: Any, at: int, out: Array
 ) -> None:
-    """Put a block of points in the columns from `at`, with dimension j in row ``rows[j]``.
+    """Put a block of points in the columns from `at`, with dimension j in row ``places[j]``.
 
     The block is as long as `points`, which is a power of two, and `first` is a multiple of that.
     """
     for j in range(len(keys)):
-        key, row, done, bit = keys[j], out[rows[j], at:], 1, 0
+        key, row, done, bit = keys[j], out[places[j], at:], 1, 0
         points[0] = key[-1]
         for k in range(len(key) - 1):
             points[0] ^= key[k] * (first >> k & 1)
@@ -120,14 +120,14 @@ def _bridge(splits: Any, noise: Array) -> None:
 
 
 @kernel
-def _reflect(mirror: Array, rows: Any, along: Array, noise: Array) -> None:
+def _reflect(mirror: Array, places: Any, along: Array, noise: Array) -> None:
     """Reflect some rows in the plane normal to a unit vector. `along` starts at zero."""
     for j in range(len(mirror)):
-        row, weight = noise[rows[j]], mirror[j]
+        row, weight = noise[places[j]], mirror[j]
         for i in range(len(along)):
             along[i] += weight * row[i]
     for j in range(len(mirror)):
-        row, weight = noise[rows[j]], 2 * mirror[j]
+        row, weight = noise[places[j]], 2 * mirror[j]
         for i in range(len(along)):
             row[i] -= weight * along[i]
 
@@ -142,7 +142,7 @@ class SobolNoise:
 
     shape: tuple[int, int]  # noises, steps
     normal: dict[int, tuple[float, float]]  # the mean and deviation of each normal noise
-    rows: Any  # where each coordinate of the point goes, in the flattened shape
+    places: Any  # where each coordinate of the point goes, in the flattened shape
     padded: bool  # whether some noise is independent
     widening: float
     mirror: Array | None = None  # the unit vector of the Householder reflection, if rotated
@@ -154,9 +154,11 @@ class SobolNoise:
         normal = {j: law.normal for j, law in enumerate(laws[: horizon.noises]) if law.normal}
         if not normal or rows_at_once(WIDTH, len(laws) * steps) < WIDTH:
             return None
-        places = np.append(0, _splits(steps)[:MOST_DIMENSIONS, 1])
-        rows = np.add.outer(places, steps * np.array(list(normal))).ravel()[:MOST_DIMENSIONS]
-        return cls((len(laws), steps), normal, rows, len(rows) < horizon.noises * steps, WIDENING)
+        middles = np.append(0, _splits(steps)[:MOST_DIMENSIONS, 1])
+        places = np.add.outer(middles, steps * np.array(list(normal))).ravel()[:MOST_DIMENSIONS]
+        return cls(
+            (len(laws), steps), normal, places, len(places) < horizon.noises * steps, WIDENING
+        )
 
     def blank(self, paths: int, draw: Draw | None) -> Array:
         """Room for the noise. `draw` fills it with independent noise, its normals standardised."""
@@ -174,7 +176,7 @@ class SobolNoise:
         """Turn coordinates into steps, in place, and hand those out."""
         paths = noise.shape[2]
         if self.mirror is not None:
-            _reflect(self.mirror, self.rows, np.zeros(paths), noise.reshape(-1, paths))
+            _reflect(self.mirror, self.places, np.zeros(paths), noise.reshape(-1, paths))
         for j, (mean, deviation) in self.normal.items():
             _bridge(_splits(self.shape[1]), noise[j])
             if (mean, deviation) != (0, 1):
@@ -189,7 +191,7 @@ class SobolNoise:
     def first_direction(self) -> Array:
         """The unit vector, among a path's standardised draws, that the first coordinate moves."""
         noise = np.zeros((*self.shape, 1))
-        noise.ravel()[self.rows[0]] = 1.0
+        noise.ravel()[self.places[0]] = 1.0
         standard = replace(self, normal=dict.fromkeys(self.normal, (0.0, 1.0)))
         return standard.spread(noise)(0, self.shape[1], [0])[:, :, 0]
 
@@ -203,9 +205,9 @@ class SobolNoise:
         noise = self.blank(len(keys) * size, draw if self.padded else None)
         flat, room = noise.reshape(-1, noise.shape[2]), np.empty(size, np.int64)
         for i, key in enumerate(keys):
-            _normals(key, numbers.start, room, _cubics(), self.rows, i * size, flat)
-        flat[self.rows[0]] *= self.widening
-        weights = self.weights(flat[self.rows[0]])
+            _normals(key, numbers.start, room, _cubics(), self.places, i * size, flat)
+        flat[self.places[0]] *= self.widening
+        weights = self.weights(flat[self.places[0]])
         return self.spread(noise), weights
 
 # %% ../../nbs/library/horizon/sobol.ipynb #36d917ab
@@ -218,13 +220,13 @@ def _responses(
     horizon: Horizon, sobol: SobolNoise, abreast: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The last states, as (path, coordinate), and their slopes, as (path, coordinate, nudge)."""
-    rows, draw, found = sobol.rows[:NUDGED], independent(horizon, rng), []
-    copies = len(rows) + 1  # of each path: itself, and one for each nudge
+    places, draw, found = sobol.places[:NUDGED], independent(horizon, rng), []
+    copies = len(places) + 1  # of each path: itself, and one for each nudge
     together = max(abreast // copies, 1)
     numbers = (horizon.transition.d + copies) * (horizon.size + copies)
     for _ in range(0, rows_at_once(BASES, numbers), together):
         noise = np.repeat(sobol.blank(together, draw), copies, axis=2)
-        noise.reshape(-1, together, copies)[rows, :, np.arange(1, copies)] += DRAW_NUDGE
+        noise.reshape(-1, together, copies)[places, :, np.arange(1, copies)] += DRAW_NUDGE
         walk([group := Group(horizon, np.ones(together * copies))], sobol.spread(noise))
         group.finish()
         found.append(group.ends.reshape(-1, together, copies).transpose(1, 0, 2))

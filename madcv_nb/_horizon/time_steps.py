@@ -2,14 +2,12 @@
 
 # %% auto #0
 __all__ = ['FINEST', 'COARSEST_STEPS', 'HALVINGS', 'SCATTERED_TIMES', 'UNFOLLOWED', 'REACH_RATIO', 'SETTLING_WORK', 'HeunOnGrid',
-           'Guarded', 'give_scheme', 'extrapolated', 'refinement', 'dates', 'coarsest_level', 'settled',
-           'with_stable_steps']
+           'Guarded', 'give_scheme', 'refinement', 'dates', 'coarsest_level', 'settled', 'with_stable_steps']
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b200baab
 import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -29,9 +27,8 @@ from .boundary import Boundary, coordinates_read, with_outputs
 from .methods import jump_times
 from .paths import CLOCK_ERROR, PILOT_PATHS, Grid, Horizon, Ladder
 from .sampler import Sampler, first_look
-from .._report.budget import ROUNDING, Mean
+from .._report.budget import ROUNDING
 from .._report.report import Outcome
-from .._report.richardson import to_step_zero
 from .._run.parallel import MAX_STEPS
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #b17cb2f7
@@ -107,8 +104,8 @@ def _drift(euler: EulerTransition, states: Array) -> Array:
     return or_nan(lambda rows: euler.coefficients(rows)[0], euler.d, states)
 
 
-def _guarded(euler: EulerTransition, edges: Array) -> Guarded | None:
-    """That step, if the noise can take a path to a pole."""
+def _guarded(euler: EulerTransition, edges: Array) -> Any:
+    """That step, if the noise can take a path to a pole. Otherwise None."""
     x0 = euler.x0.ravel()
     units = np.linalg.norm(euler.coefficients(x0[None])[1][0], axis=1) * np.ones(euler.d)
 
@@ -158,7 +155,7 @@ def _recast(euler: EulerTransition, kind: type[EulerTransition], **fields: Any) 
 
 def give_scheme(horizon: Horizon) -> None:
     """Give the horizon of an SDE its boundary, its scheme and its ladder."""
-    euler, time = horizon.euler, horizon.moments[-1]
+    euler, time = horizon.euler, horizon.when[-1]
     prices = _prices(euler, time) if euler.normal.varying else np.zeros(euler.d, bool)
     bounds = [[0, np.inf, 2], [-np.inf, np.inf, 2]]  # of a price, and of any other coordinate
     edges = find_edges(euler) if prices is None else np.where(prices[:, None], *bounds)
@@ -184,15 +181,6 @@ def give_scheme(horizon: Horizon) -> None:
 FINEST = 16  # the most by which to multiply the steps at once, for given paths, or if unsteady
 
 
-def extrapolated(levels: Sequence[Horizon], means: Sequence[Mean]) -> Mean:
-    """The mean at a step of zero, if there are several levels."""
-    if len(means) == 1:
-        return means[0]
-    mean = to_step_zero(means, levels[0].ladder.ratio, levels[0].ladder.order)
-    order = mean.bias.order * (2 if len(means) > 3 else 1)
-    return replace(mean, bias=replace(mean.bias, order=order))
-
-
 def refinement(finer: float, unsteady: bool = False) -> int:
     """The whole number by which to multiply the steps, if the forecast asks for this factor.
 
@@ -208,11 +196,11 @@ SCATTERED_TIMES = 4096  # this bounds how short a pulse we can see in a function
 UNFOLLOWED = 0.25  # the share of a coefficient's variance in time that the grid may miss
 
 
-def _over_time(horizon: Horizon, functions: Sequence[Any], moments: Array) -> Array:
+def _over_time(horizon: Horizon, functions: Sequence[Any], instants: Array) -> Array:
     """Functions of many states, at these times and close to the start, where no factor is zero."""
     x0 = horizon.transition.x0
-    states = np.tile(x0 + NEAR * (1 + abs(x0)), (len(moments), 1))
-    states[:, -1] = moments
+    states = np.tile(x0 + NEAR * (1 + abs(x0)), (len(instants), 1))
+    states[:, -1] = instants
     values = np.hstack([each(states) for each in functions])
     return np.where(np.isfinite(values), values, 0.0)
 
@@ -222,7 +210,7 @@ def _watched(callback: Evaluator, clock: int) -> Callable[[Array], Array]:
     if not (tape := callback.tape):
         return callback.map
     read = coordinates_read(tape)
-    nodes = [i for i, rows in enumerate(tape.rows) if read[i] == {clock} and not rows]
+    nodes = [i for i, summed in enumerate(tape.rows) if read[i] == {clock} and not summed]
     formula = Formula(with_outputs(tape, nodes))
 
     def values(states: Array) -> Array:
@@ -236,8 +224,8 @@ def _watched(callback: Evaluator, clock: int) -> Callable[[Array], Array]:
 
 def dates(horizon: Horizon) -> Array:
     """Zero, the dates and the horizons."""
-    stopping, time = [horizon.until, horizon.f] if horizon.until else [], horizon.moments[-1]
-    found, callbacks = horizon.moments[:-1].tolist(), [*horizon.transition.callbacks, *stopping]
+    stopping, time = [horizon.until, horizon.f] if horizon.until else [], horizon.when[-1]
+    found, callbacks = horizon.when[:-1].tolist(), [*horizon.transition.callbacks, *stopping]
     for callback in callbacks if horizon.coordinates < horizon.transition.d else ():
         with tolerating(), np.errstate(all="ignore"):
             signal = partial(_over_time, horizon, [_watched(callback, horizon.coordinates)])
@@ -246,15 +234,15 @@ def dates(horizon: Horizon) -> Array:
     return np.append(0, times[np.diff(times, append=np.inf) > CLOCK_ERROR * times])
 
 
-def _follows(horizon: Horizon, edges: Array, counts: Any) -> bool:
+def _follows(horizon: Horizon, cuts: Array, counts: Any) -> bool:
     """Whether the coefficients at scattered times are close to those at the start of the step."""
-    moments = edges[-1] * (np.arange(SCATTERED_TIMES) * (5**0.5 - 1) / 2 % 1)
-    piece = edges.searchsorted(moments, "right") - 1
-    behind = (moments - edges[piece]) % (np.diff(edges) / counts)[piece]
-    began = np.maximum(moments - behind, edges[piece] * (1 + CLOCK_ERROR))
+    instants = cuts[-1] * (np.arange(SCATTERED_TIMES) * (5**0.5 - 1) / 2 % 1)
+    piece = cuts.searchsorted(instants, "right") - 1
+    behind = (instants - cuts[piece]) % (np.diff(cuts) / counts)[piece]
+    began = np.maximum(instants - behind, cuts[piece] * (1 + CLOCK_ERROR))
     functions = [callback.map for callback in horizon.transition.callbacks]
     with tolerating(), np.errstate(all="ignore"):
-        values, held = (_over_time(horizon, functions, times) for times in (moments, began))
+        values, held = (_over_time(horizon, functions, times) for times in (instants, began))
         allowed = UNFOLLOWED * values.var(axis=0) + 1e-24 * (values**2).mean(axis=0)
         return not (((held - values) ** 2).mean(axis=0) > allowed).any()
     return True  # they failed near the start, and the run itself will say so if it matters
@@ -263,16 +251,16 @@ def _follows(horizon: Horizon, edges: Array, counts: Any) -> bool:
 def coarsest_level(horizon: Horizon) -> Horizon:
     """An SDE's horizon, with its boundary and with steps that follow its coefficients in time."""
     give_scheme(horizon)
-    edges, steps, aims = dates(horizon), COARSEST_STEPS, horizon.moments[horizon.moments > 0]
-    lead, aims = CLOCK_ERROR * edges[-2], edges[abs(edges[:, None] - aims).argmin(axis=0)]
+    cuts, steps, aims = dates(horizon), COARSEST_STEPS, horizon.when[horizon.when > 0]
+    lead, aims = CLOCK_ERROR * cuts[-2], cuts[abs(cuts[:, None] - aims).argmin(axis=0)]
     for aim in aims if horizon.boundary else ():
-        last = min(2 * aim / steps, aim - edges[edges < aim][-1])
-        edges = np.union1d(edges, aim - last / 2 ** np.arange(1, HALVINGS + 1))
+        last = min(2 * aim / steps, aim - cuts[cuts < aim][-1])
+        cuts = np.union1d(cuts, aim - last / 2 ** np.arange(1, HALVINGS + 1))
     timeless = horizon.coordinates == horizon.transition.d
     while True:
-        counts = np.ceil(steps * np.diff(edges) / aims[aims.searchsorted(edges[1:])]).astype(int)
-        if timeless or steps >= 16 * SCATTERED_TIMES or _follows(horizon, edges, counts):
-            return horizon.on(Grid(edges, counts, lead))
+        counts = np.ceil(steps * np.diff(cuts) / aims[aims.searchsorted(cuts[1:])]).astype(int)
+        if timeless or steps >= 16 * SCATTERED_TIMES or _follows(horizon, cuts, counts):
+            return horizon.on(Grid(cuts, counts, lead))
         steps *= 2
 
 # %% ../../nbs/library/horizon/time_steps.ipynb #1cce559c
@@ -289,7 +277,7 @@ def _explained(error: DivergenceError, horizon: Horizon) -> DivergenceError:
     assert horizon.grid
     return DivergenceError(
         f"{str(error).removesuffix(horizon.transition.advice)}Shorter steps did not help, down to "
-        f"{horizon.grid.edges[-1] / horizon.steps:.2g}. The SDE may explode, or its scheme may "
+        f"{horizon.grid.times[-1] / horizon.steps:.2g}. The SDE may explode, or its scheme may "
         "leave the region where the functions are defined: under a square root, write max(x, 0)."
     )
 

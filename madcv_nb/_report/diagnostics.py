@@ -101,8 +101,7 @@ def seen_doubt(plain: Mean, ours: Mean, n: int, tau: float, burnt_in: bool) -> D
     drifting = plain if np.ptp(ours.batches.offset) else ours
     if not burnt_in and _drifts(drifting.batches, ours.rounding + math.hypot(*ours.hidden)):
         return Doubt("The average is still drifting" + _UNRELIABLE + "{later}")
-    even = batches == 1 and effective > 2 * n * chains  # Sobol points, whose errors are lopsided
-    lopsided = not even and max(plain.noise.freedom, ours.noise.freedom) < FEWEST_FREEDOM
+    lopsided = batches > 1 and max(plain.noise.freedom, ours.noise.freedom) < FEWEST_FREEDOM
     if foreseen > 2 * plain.batches.spread or (
         lopsided and ours.noise.standard_error > max(ours.rounding, foreseen)
     ):
