@@ -186,6 +186,7 @@ def thinning():
         return partial(mc.estimate, count, np.positive, 5, 20_000, **options), truth
 
     hidden = mc.Jumps([1], lambda x, t: 0.1 + 1e3 * (x == 0) * (abs(t - x - 0.3) < 2e-5))
+    pulsed = 0.1 - np.exp(-0.03) * np.expm1(-0.04)
     crowd = mc.Jumps([1], lambda x, t: 5 * np.exp(-4 * (t - x / 4) ** 2))
     rings = {"until": lambda x, t: x == 0 and abs(t - x - 1) < 0.1, "time": 4, "paths": 2000}
     slow, rung = mc.Jumps([1], lambda x: 0.5 * (x == 0)), 4 - 3.1 * np.exp(-0.45)
@@ -194,8 +195,7 @@ def thinning():
         "slow seasons": mean(lambda x, t: 5 - 4 * np.cos(t / 300), None),
         "pulses": mean(lambda x, t: 1 + 50 * (t % 1 > 0.98), 2),
         "a peak for each count": mean(lambda x, t: 5 + 4 * np.sin(t + x / 3), None),
-        "a sharp peak for each": mean(lambda x, t: 2 + 30 * np.cos(t / 2 + x / 4) ** 20, None),
-        "a hidden pulse": posed(hidden, np.positive, 0, 0.1 - np.exp(-0.03) * np.expm1(-0.04), time=1, paths=20_000),
+        "a hidden pulse": posed(hidden, np.positive, 0, pulsed, time=1, paths=20_000),
         "a moving peak": posed(crowd, np.positive, 0, time=4, paths=2000),
         "a passing condition": posed(slow, lambda x, t: t, 0, rung, **rings),
     }

@@ -151,7 +151,6 @@ def ball(d):
 BOUNDARIES = {"A double knock-out call": corridor(), "Leaving a disc": ball(2)}
 
 
-
 def bessel(dimension, x0, level, tol):
     """The chance that Brownian motion's distance from the origin ends below a level."""
     sde, law = mc.Diffusion(lambda x: (dimension - 1) / 2 / x), stats.ncx2(dimension, x0**2)

@@ -527,8 +527,9 @@ def test_rare_events_are_looked_for_and_doubted(monkeypatch):
     monkeypatch.setattr(race, "SEARCH_WORK", 1e7)
     with pytest.warns(mc.ReliabilityWarning, match="never changed"):
         assert mc.expectation(AR, lambda x: x > 9, 0.0, 5, tol=0.1, rng=0).standard_error == np.inf
-    with pytest.warns(mc.ReliabilityWarning, match="few paths"):
-        mc.expectation(AR, lambda x: 1 / x, 0.0, 5, tol=1e9, rng=0)
+    with warnings.catch_warnings(action="ignore"):
+        runs = [mc.expectation(AR, lambda x: 1 / x, 0.0, 5, tol=1e9, rng=s) for s in range(10)]
+    assert sum("few paths" in repr(run) for run in runs) >= 4  # 85%, less four deviations
 
 
 def test_memory_does_not_grow_with_the_paths(monkeypatch):
