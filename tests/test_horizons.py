@@ -273,6 +273,11 @@ def test_paths_keep_off_a_pole(drift):
     assert meets(result, stats.ncx2(2, 0.25).cdf(0.25), 0.02)
 
 
+def test_a_pole_that_the_paths_reach_is_warned_of():
+    with pytest.warns(mc.ReliabilityWarning, match="pole that is too weak"):
+        mc.expectation(mc.Diffusion(lambda x: 0.1 / x), np.tanh, 0.5, time=1, tol=0.1, rng=0)
+
+
 def test_steps_that_are_all_refused_are_shortened():
     """The drift is stiff too. The square's mean settles at 3/200, and the clock goes on."""
     sde = mc.Diffusion(lambda x: 1 / x - 100 * x)

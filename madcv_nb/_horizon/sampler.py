@@ -33,7 +33,7 @@ from .sobol import SobolNoise
 from .._run.work import step_work
 
 # %% ../../nbs/library/horizon/sampler.ipynb #a275ea10
-MOST_ABREAST = 2**15  # paths in a group; more would leave too few groups for the threads
+MOST_ABREAST = 2**14  # paths in a group; more would leave too few groups for the threads
 LONG_LIFE = 0.8  # of the steps; above this mean life, dropping stopped paths does not pay
 MAX_RECORD = 2**26  # numbers kept of the training paths
 FEWEST_TRAINING_PATHS = 100  # paths: ten for each of ten terms
