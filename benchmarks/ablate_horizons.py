@@ -11,14 +11,16 @@ from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
+import horizon_rivals as rivals
 import jumps
 import numpy as np
 from ablate import NEVER, without
 from horizon_problems import DATES, KINDS
 from horizons import RACES, averaged, call, covered
-from scipy import stats
+from scipy import special, stats
 
 import madcv_nb as mc
+from madcv_nb._fit.costs import ROWS_PER_TERM
 from madcv_nb._horizon.dynkin import JumpSampler
 from madcv_nb._horizon.replicates import Replicates
 from madcv_nb._horizon.sampler import Sampler
@@ -29,21 +31,29 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.sobol.rotated": lambda horizon, sobol, *rest: sobol,
         "_horizon.sobol.WIDE": 1e-3,
         "_horizon.sobol.NUDGED": NEVER,
+        "_horizon.sobol.MOST_DIMENSIONS": 128,
+        "_horizon.race.SCRAMBLINGS": 128,
         "_horizon.far_paths.COMMON": 0.999,
     },
     "paths": {
         "_horizon.regressors.RAMPS": 0,
         "_horizon.regressors.CLIPPED": 0.0,
+        "_horizon.regressors.PATHS_PER_TERM": ROWS_PER_TERM,
         "_api.expectation.LEAST_TRAINING": 0,
     },
     "stops": {
         "_horizon.boundary._bend": lambda *given: None,
         "_horizon.boundary.is_flat": lambda *given: False,
         "_horizon.regressors._take_back": lambda *given: None,
+        "_horizon.regressors._typical": lambda stretches: stretches[0].start[:, 0],
         "_horizon.sampler.LONG_LIFE": 1.0,
-        "_horizon.race.PATIENCE": 1,
     },
-    "tight": {"_horizon.time_steps.HALVINGS": 0, "_fit.long_run.LEAP": NEVER},
+    "tight": {
+        "_horizon.time_steps.HALVINGS": 0,
+        "_horizon.race.TRAINING_PATHS": (1000, 4000, 16_000),
+        "_horizon.regressors.RICHEST_PATHS": 10**6,
+        "_fit.long_run.LEAP": NEVER,
+    },
     "steps": {
         "_horizon.time_steps._prices": lambda *given: None,
         "_horizon.time_steps._is_reached": lambda *given: False,
@@ -51,8 +61,14 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.time_steps.REACH_RATIO": NEVER,
         "_horizon.time_steps.UNFOLLOWED": NEVER,
     },
+    "poles": {
+        "_horizon.time_steps._guarded": lambda *given: None,
+        "_horizon.time_steps.REFUSED": 1.0,
+        "_horizon.time_steps.WEAK_POLE": NEVER,
+    },
     "rare": {
         "_horizon.far_paths.FURTHEST": 0,
+        "_horizon.far_paths.MOST_WINDOWS": 1,
         "_horizon.replicates.LARGEST_SHARE": 1.0,
         "_horizon.race.SEARCH_WORK": 0,
     },
@@ -61,11 +77,31 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.dynkin._free": lambda changes: list(range(changes.shape[1])),
         "_horizon.dynkin.IMAGINED_PATHS": 0.0,
         "_horizon.dynkin.MOST_DEGREE": 8,
+        "_horizon.dynkin.STAGES": 0,
+        "_horizon.race.PATIENCE": 1,
         "_horizon.far_paths._halts": lambda sampler: np.union1d(0, sampler.ends),
     },
-    "long runs": {"_chains.jump_step.SLACK": 1.0, "_chains.outcomes.STEPS_OUT": 0},
+    "thinning": {
+        "_chains.jumps.SLACK": 1.0,
+        "_chains.jumps.SCANNED": {"traced": 1},
+        "_chains.jumps.SPANS": np.ones(1),
+        "_chains.jumps.RETRIES": 1,
+        "_horizon.dynkin.RETRIES": 1,
+        "_horizon.events.LEAST_TRIALS": 0,
+        "_horizon.events.LEAST_LOOKS": 0,
+    },
+    "growth": {"_chains.jump_step.EXPLOSIVE": 0.0, "_chains.jump_step.LEAPS": np.array([0.1, 1])},
+    "long runs": {
+        "_chains.jump_step.SLACK": 1.0,
+        "_chains.outcomes.STEPS_OUT": 0,
+        "_chains.outcomes.OUTCOME_STEPS": 1024,
+    },
+    # These put the features of long runs in the place of a horizon's own.
+    "sigmoids": {"_horizon.sampler.BackwardRegression": rivals.SIGMOIDS_ON_STEPS},
+    "sigmoids on jumps": {"_horizon.dynkin._powers": rivals.SIGMOIDS_ON_JUMPS},
+    "bumps on jumps": {"_horizon.dynkin._powers": rivals.BUMPS_ON_JUMPS},
 }
-GIVE_UP = 5e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
+GIVE_UP = 1e9  # work; a run that would take more stops with a warning, so its cost is a lower bound
 HARD = {name: case for kind in KINDS.values() for name, case in kind.items()}
 AR = mc.Diffusion(np.negative, step=0.1)
 
@@ -92,9 +128,9 @@ def posed(chain, f, x0, truth=None, **options):
     return partial(mc.expectation, chain, f, x0, workers=1, progress=False, **options), truth
 
 
-def curve(name, tighter=2):
+def curve(name):
     model, times = jumps.CURVES[name]
-    tol = jumps.gillespie_paths(model, times, 20_000)[1] / tighter
+    tol = jumps.gillespie_paths(model, times, 20_000)[1] / 2
     return partial(jumps.our_curve, model, times, tol=tol), jumps.curve(model, times)
 
 
@@ -131,19 +167,9 @@ def stops():
 
 
 def tight():
-    """Runs of a second or two, which reach the largest fits."""
-    names = "Digital", "Heston", "Up-and-out barrier", "Exit time"
-    wells, ends = mc.Diffusion(lambda x: 4 * x * (1 - x * x), 0.5**0.5), {"until": lambda x: x >= 1}
-    return {name: raced(name, tol=RACES[name].tol) for name in names} | {
-        "A double knock-out call": to_tol("A double knock-out call", 0.1),
-        "passage": posed(wells, lambda x, t: t, -1.0, time=3000, tol=1.0, **ends),
-        "Lévy's area": to_tol("Lévy's area", 0.4),
-    }
-
-
-def tight_curves():
-    names, times = list(jumps.CURVES), (2.5, 8, 8, 15)
-    return {name: curve(name, each) for name, each in zip(names, times, strict=True)}
+    """It reaches the largest fits. A cap lets it go on past GIVE_UP."""
+    run, truth = to_tol("A double knock-out call", 0.1)
+    return {"A double knock-out call": (partial(run, paths=10**7), truth)}
 
 
 def steps():
@@ -215,7 +241,12 @@ def growth():
 
 
 def poles():
-    return {name: to_tol(name) for name in KINDS["poles"]}
+    ends = {"time": 1, "until": lambda x: x <= 0, "tol": 0.03}
+    weak, hits = mc.Diffusion(lambda x: 0.25 / x), special.gammaincc(0.25, 0.125)
+    names = [name for name in KINDS["poles"] if "reaches" not in name]
+    return {name: to_tol(name, 2) for name in names} | {
+        "hitting the pole": posed(weak, lambda x: x <= 0, 0.5, hits, **ends)
+    }
 
 
 def long_runs():
@@ -229,9 +260,9 @@ def long_runs():
 
 
 PROBLEMS = {"prices": prices, "paths": paths, "stops": stops, "steps": steps, "rare": rare}
-PROBLEMS |= {"tight": tight, "jumps": curves, "tight jumps": tight_curves, "long runs": long_runs}
-PROBLEMS |= {"thinning": thinning, "growth": growth, "poles": poles}
-PROBLEMS |= {"options": options, "counts": counts}
+PROBLEMS |= {"tight": tight, "poles": poles, "jumps": curves, "long runs": long_runs}
+PROBLEMS |= {"thinning": thinning, "growth": growth, "sigmoids": options}
+PROBLEMS |= {"sigmoids on jumps": counts, "bumps on jumps": counts}
 
 
 @contextmanager
@@ -278,24 +309,27 @@ def results(cases, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="parts of the rules' names; by default all")
+    parser.add_argument("names", nargs="*", help="kinds, or parts of rules' names")
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Without | Runs | Moved | Least cost | Most | On | Warned | Misled |")
+    print("| Without | Runs | Moved | Least cost | Most | Warned | Misled | Time |")
     for kind, rules in RULES.items():
-        rules = {r: v for r, v in rules.items() if any(n in r for n in options.names or [""])}
-        usual = rules and results(cases := PROBLEMS[kind](), options.seeds)
+        names = options.names or [""]
+        rules = {r: v for r, v in rules.items() if any(n in r or n == kind for n in names)}
+        if rules:
+            result(*next(iter((cases := PROBLEMS[kind]()).values())), seed=0)  # compiles
+            usual = results(cases, options.seeds)
         for rule, value in rules.items():
             with without(rule, value):
                 found = results(cases, options.seeds)
-            moved = ~np.isclose(found[:2], usual[:2], 1e-6, 0).all(axis=0)
+            moved = ~np.isclose(found[:2], usual[:2], 1e-6, 0, True).all(axis=0)
             costs = stats.gmean(found[3] / usual[3], axis=1)
             warned, misled = (found - usual)[1:3].sum(axis=(1, 2))
             print(
-                f"| `{rule[1:]}` | {moved.size} {kind} | {moved.sum()} | {costs.min():.2g} "
-                f"| {costs.max():.2g} | {list(cases)[costs.argmax()]} "
-                f"| {warned:+.0f} | {misled:+.0f} |",
+                f"| `{rule.split('.', 1)[1]}` | {moved.size} {kind} | {moved.sum()} "
+                f"| {np.nanmin(costs):.2g} | {np.nanmax(costs):.2g} | {warned:+.0f} "
+                f"| {misled:+.0f} | {found[4].sum() / usual[4].sum():.1f} |",
                 flush=True,
             )
 

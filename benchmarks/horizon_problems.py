@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, optimize, special, stats
 
 import madcv_nb as mc
 
@@ -314,7 +314,7 @@ LATER = {
 }
 
 
-# These six came last, and have changed nothing in the method.
+# Of these six, only Lévy's area has served in a trial of the rules.
 
 
 def waiting_time(drift=-0.3, customers=50):
@@ -377,5 +377,62 @@ LAST = {
     "A family that dies out": extinction(),
     "A fine for a full queue": overflow(),
 }
+
+
+# These six were written after the last change to the method.
+
+
+def taboo(x0=0.4, end=0.6):
+    """Brownian motion that is conditioned to stay in (0, pi). Its cosine is an eigenfunction."""
+    sde = mc.Diffusion(lambda x: np.cos(x) / np.sin(x))
+    return hard(sde, np.cos, x0, np.cos(x0) * np.exp(-1.5 * end), 0.003, time=end)
+
+
+def back_to_the_mean(x0=1.2, end=1.5):
+    """An Ornstein-Uhlenbeck process is a Brownian motion on another clock."""
+    truth, ends = 2 * Phi(-x0 / (np.expm1(2 * end) / 2) ** 0.5), {"until": lambda x: x <= 0}
+    return hard(mc.Diffusion(np.negative), lambda x: x <= 0, x0, truth, 0.002, time=end, **ends)
+
+
+def ruin(capital=8.0, premium=1.4):
+    """An insurer's claims are exponential, so Lundberg's bound gives its chance of ruin."""
+    r = optimize.brentq(lambda r: np.exp(-r * premium) - 1 + r, 0.01, 0.99)
+    chain, ends = mc.Chain(lambda x, c: x + premium - c, stats.expon()), {"until": lambda x: x < 0}
+    truth = (1 - r) * np.exp(-r * capital)
+    return hard(chain, lambda x: x < 0, capital, truth, 0.001, steps=200, **ends)
+
+
+def rush_hour(level=12, end=3.0):
+    """Calls come in a wave, and each lasts for a mean time of 1. Those under way are Poisson."""
+
+    def calls(t):
+        return 2 + 14 * np.exp(-4 * (t - 2.4) ** 2)
+
+    mean = integrate.quad(lambda t: calls(t) * np.exp(t - end), 0, end)[0]
+    lines, truth = mc.Jumps([1, -1], lambda x, t: [calls(t), x]), stats.poisson(mean).sf(level)
+    return hard(lines, lambda x: x > level, 0, truth, 0.002, time=end)
+
+
+def moran(size=40, fitness=1.1, mutants=2):
+    """The chance that a fitter allele takes over."""
+    genes = mc.Jumps([1, -1], lambda x: x * (size - x) / size * np.array([fitness, 1.0]))
+    truth = (1 - fitness**-mutants) / (1 - fitness**-size)
+    return hard(genes, lambda x: x == size, mutants, truth, 0.003, time=1000)
+
+
+def coalescent(genes=30):
+    """The height of Kingman's tree, in which each pair of lines meets at the rate 1."""
+    tree, ends = mc.Jumps([-1], lambda x: x * (x - 1) / 2), {"until": lambda x: x <= 1}
+    return hard(tree, elapsed, genes, 2 - 2 / genes, 0.005, time=100, **ends)
+
+
+FRESH = {
+    "Between two poles": taboo(),
+    "A return to the mean": back_to_the_mean(),
+    "An insurer's ruin": ruin(),
+    "Calls in a rush hour": rush_hour(),
+    "An allele takes over": moran(),
+    "The age of a common ancestor": coalescent(),
+}
 KINDS = {"dates": DATES, "rare": RARE, "edges": EDGES, "boundaries": BOUNDARIES}
-KINDS |= {"poles": POLES, "untuned": UNTUNED, "later": LATER, "last": LAST}
+KINDS |= {"poles": POLES, "untuned": UNTUNED, "later": LATER, "last": LAST, "fresh": FRESH}

@@ -114,6 +114,7 @@ def on_jumps(family):
     return lambda jumps, states: partial(FamilyOnJumps, family, jumps, states)
 
 
+SIGMOIDS_ON_STEPS = partial(FamilyRegression, Sigmoids)
 SIGMOIDS_ON_JUMPS, BUMPS_ON_JUMPS = on_jumps(Sigmoids), on_jumps(Bumps)
 
 

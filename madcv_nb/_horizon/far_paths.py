@@ -187,7 +187,7 @@ def _halts(sampler: JumpSampler) -> Array:
         events = sampler.life * np.mean(
             (before < sampler.event_times) & (sampler.event_times < end)
         )
-        gaps = (end - before) / 2 ** np.arange(0.5, log2(1 + events), 0.5)
+        gaps = (end - before) / 2 ** np.arange(1, log2(1 + events))
         halts = np.append(halts, end - gaps)
     return np.unique(halts)
 
