@@ -44,3 +44,62 @@ def held_out_cases() -> dict[str, Case]:
         ),
         "Duffing, no step": Case(duffing, lambda s: s[1] ** 4, [0, 0], 3 * 0.5**2),
     }
+
+
+def on_line(potential, f, low: float, high: float) -> float:
+    """The mean of f under the density exp(-potential), by the midpoint rule."""
+    x = low + (high - low) * (np.arange(2_000_000) + 0.5) / 2_000_000
+    return float(np.average(f(x), weights=np.exp(-potential(x))))
+
+
+def walls_and_breaks() -> dict[str, Case]:
+    """Steep walls, breaks under heavy tails, and functions with many components."""
+
+    def cauchy_like(x):
+        return -2 * np.log1p(x * x / 3)
+
+    def gradient(x):
+        return -4 * x / (3 + x * x)
+
+    def swirl(x):
+        return np.array([x[1], -x[0]]) - x * (x @ x)
+
+    octic, levels = mc.ULA(lambda x: -(x**7)), np.linspace(-1, 2, 8)
+    cosh, t3 = mc.ULA(lambda x: -np.sinh(2 * x)), stats.t(3)
+    bank = mc.Diffusion(lambda x: -np.linspace(0.5, 2, 8) * x, np.sqrt(np.linspace(1, 4, 8)))
+    pearson = mc.Diffusion(lambda x: -2.5 * x, lambda x: np.sqrt(1 + x * x))  # Student's, 6
+    ricker = mc.Chain(lambda x, z: x * np.exp(1.5 * (1 - x) + 0.2 * z), stats.norm())
+    gumbel = mc.RWM(lambda x: -x - np.exp(-x))
+    births = mc.Jumps([1, -1], lambda n: [4.0, n * n])  # its law is 4**n / (n!)**2
+    return {
+        "octic wall": Case(
+            octic, lambda x: x > 1.5, 0.0, on_line(lambda x: x**8 / 8, lambda x: x > 1.5, -4, 4)
+        ),
+        "exponential walls": Case(
+            cosh, lambda x: x**4, 0.0, on_line(lambda x: np.cosh(2 * x) / 2, lambda x: x**4, -4, 4)
+        ),
+        "Student 3, MALA": Case(mc.MALA(cauchy_like, gradient), lambda x: x > 2, 0.0, t3.sf(2)),
+        "Student 3, RWM": Case(
+            mc.RWM(cauchy_like),
+            lambda x: min(abs(x), 1.0),
+            0.0,
+            t3.expect(abs, lb=-1, ub=1) + 2 * t3.sf(1),
+        ),
+        "Pearson's tail": Case(pearson, lambda x: x > 1, 0.0, stats.t.sf(6**0.5, 6)),
+        "eight thresholds": Case(bank, lambda x: x > levels, np.zeros(8), stats.norm.sf(levels)),
+        "quartic swirl": Case(
+            mc.Diffusion(swirl, 2**0.5), lambda x: x @ x > 4, [0, 0], special.erfc(2)
+        ),
+        "Ricker's map": Case(ricker, lambda x: x, 1.0, 1.0),
+        "Gumbel, RWM": Case(gumbel, lambda x: x < -1.5, 0.0, np.exp(-np.exp(1.5))),
+        "crowded births": Case(
+            births,
+            lambda n: n > 5,
+            1.0,
+            1 - sum(4**n / special.factorial(n) ** 2 for n in range(6)) / special.i0(4),
+        ),
+        "a box's poles": Case(
+            mc.ULA(lambda x: -3 * np.tan(x)), lambda x: np.cos(x) ** 2, 0.0, 4 / 5
+        ),
+        "Rayleigh": Case(mc.ULA(lambda x: 2 / x - x), lambda x: x > 2, 1.0, stats.chi.sf(2, 3)),
+    }

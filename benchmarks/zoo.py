@@ -13,7 +13,7 @@ from cases.misleading import misleading_cases
 from cases.shaped import sde_cases, shape_cases
 from cases.special import pole_cases
 from edges import edge_cases, later_edge_cases
-from held_out import held_out_cases
+from held_out import held_out_cases, walls_and_breaks
 
 import madcv_nb as mc
 from madcv_nb._report.results import rounded
@@ -45,7 +45,9 @@ def half_widths(averages: list) -> np.ndarray:
 
 
 def covered(averages: list, truth: float) -> np.ndarray:
-    return abs(np.array([each.value for each in averages]) - truth) <= half_widths(averages)
+    """For each result, and each of its components."""
+    inside = abs(np.array([each.value for each in averages]) - truth) <= half_widths(averages)
+    return inside.reshape(len(averages), -1)
 
 
 def percent(flags: object) -> str:
@@ -58,13 +60,13 @@ def gain(results: list[mc.Estimate]) -> float:
 
 def verdicts(results: list[mc.Estimate], truth: float) -> list[str]:
     """The percentages that cover, that warn, and that do neither."""
-    ours, warned = covered(results, truth), np.array([bool(r.warnings) for r in results])
+    ours, warned = covered(results, truth), np.array([[bool(r.warnings)] for r in results])
     return list(map(percent, (ours, warned, ~ours & ~warned)))
 
 
 def misleading(seeds: range, name: str) -> list[list[str]]:
     """Case, Covered, Warned, Misled, Plain, VRF"""
-    case = (misleading_cases() | held_out_cases() | pole_cases())[name]
+    case = (misleading_cases() | held_out_cases() | walls_and_breaks() | pole_cases())[name]
     results = runs(case, seeds)[0]
     plain = percent(covered([result.plain for result in results], case.truth))
     return [[name, *verdicts(results, case.truth), plain, rounded(gain(results))]]
@@ -109,6 +111,7 @@ def shapes(seeds: range, name: str) -> list[list[str]]:
 PARTS = {  # the function for a row, the cases, and the usual number of seeds
     "misleading": (misleading, misleading_cases, 100),
     "held-out": (misleading, held_out_cases, 100),
+    "walls": (misleading, walls_and_breaks, 100),
     "poles": (misleading, pole_cases, 100),
     "sde": (sde, sde_cases, 100),
     "edges": (edges, edge_cases, 100),
