@@ -57,7 +57,6 @@ class Landscape:
     targets: Sequence[float] = ()  # the mean of each component of f, if f may serve as a feature
     uncorrelated: bool = True  # whether a step's noise moves the variables independently
     picks: bool = False  # whether a step only picks among a few outcomes
-    guarded: bool = False  # whether the chain is kept from a pole, and so from part of its law
     normal: bool = False  # whether the operator will take normal means
     differentiated: bool = False  # whether it will take derivatives
 

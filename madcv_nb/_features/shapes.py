@@ -107,7 +107,7 @@ class Bumps(LocalFeatures):
     def propose(cls, landscape: Landscape) -> Features | None:
         axes = landscape.matter
         suits = len(axes) in SIDES and landscape.angles.keys().isdisjoint(axes)
-        return cls(landscape) if suits and not landscape.guarded else None
+        return cls(landscape) if suits else None
 
     def choose(self, degree: int) -> Iterator[LocalTerm]:
         landscape, side = self.landscape, SIDES[len(self.axes)][degree - 1]

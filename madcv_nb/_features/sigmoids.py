@@ -109,7 +109,7 @@ class Sigmoids(LocalFeatures):
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:
         suits = landscape.ridges and landscape.angles.keys().isdisjoint(landscape.matter)
-        return cls(landscape) if suits and not landscape.guarded else None
+        return cls(landscape) if suits else None
 
     def choose(self, degree: int) -> Iterator[LocalTerm]:
         landscape = self.landscape

@@ -182,7 +182,6 @@ def probed(probe: Prober, tails: Tails, offers: Offers) -> Landscape:
         frozenset(i for i, column in enumerate(probe.at) if column in tails.adrift),
         uncorrelated=_uncorrelated(normal),
         picks=offers.picks,
-        guarded=bool(offers.scheme and offers.scheme.guarded),
         normal=normal is not None,
         differentiated=bool(offers.generator or offers.score or offers.jumps),
     )

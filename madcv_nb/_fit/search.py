@@ -16,7 +16,7 @@ from .._controls.operator import Operator
 from .choosing import climb, mean_loss
 from .costs import Costs
 from .solve import Basis, Fit, residuals, solve, suggest
-from .._tails.tails import Tails
+from .._tails.tails import Tails, never_seen
 
 # %% ../../nbs/library/fit/search.ipynb #caf37ff4
 RIDGES = 0.0, 1e-4, 1e-2, 1.0  # in visits
@@ -30,15 +30,17 @@ def graded(basis: Basis, plain: Sequence[Fit], costs: Costs, tails: Tails) -> li
         ridges = [visits * sample.mixing.slowest / sample.size for visits in RIDGES]
         fits = solve(basis, sample, costs.stride(operator, len(basis)), ridges, tails.far_rows)
         needs = tails.needs(sample, operator.features.growth(basis.degree), operator.tail_relief)
-    far = tails.unseen(assemble(residuals(fits, Graph())), [fit.value for fit in fits])
+    left = assemble(residuals(fits, Graph())), [fit.value for fit in fits]
+    far, beside = tails.unseen(*left), tails.in_strip(*left) * bool(basis)
 
     found, work = [], costs.running(basis)
     for j, (fit, unseen) in enumerate(zip(fits, far, strict=True)):
-        missed = unseen.missed(costs.planned) * (costs.planned / sample.size) ** 0.5
+        missed = (unseen.missed(costs.planned) + beside[j]) * (costs.planned / sample.size) ** 0.5
         error = np.hypot(fit.error, missed) / (plain[j].error or 1.0)
         loss = max(error, EXACT) ** 2 * work if error < 1e100 else np.inf
         if basis and error > EXACT:
-            fit, unseen = replace(fit, needs=needs), tails.with_beyond(unseen, j, costs.planned)
+            unseen = never_seen(tails.with_beyond(unseen, j, costs.planned), beside[j])
+            fit = replace(fit, needs=needs)
         found.append(replace(fit, unseen=unseen, loss=loss))
     return found
 

@@ -112,7 +112,7 @@ def _short_of(job: Job, size: float) -> Doubt:
     if size == np.inf:
         return Doubt(
             "The tolerance was not reached, and no longer run would reach it: it is below the "
-            "rounding error of the result. Raise tol"
+            "rounding error of the result, or the error from beside a pole of the drift. Raise tol"
         )
     seconds = job.work(size) / 1e9
     unit = next((name for name in UNITS if seconds > 2 * UNITS[name]), "seconds")

@@ -100,7 +100,7 @@ def train(
     choices = control.choices | ({"training": sample.size} if size else {})
     return Trained(
         replace(control, choices=choices, fits=()),
-        replace(tails, excursions=None, far_rows=None),
+        replace(tails, excursions=None, far_rows=None, strip=None),
         sample.mixing,
         users or BurnIn(real_steps(pilot.burn_in), given=False),
         time_step(twin.transition.chain) or 0.0,

@@ -40,8 +40,8 @@ def fitted_again(
         sample = replace(sample, blocks=list(sample.blocks()).__iter__)
     if far := tails.excursions:
         tails = replace(tails, excursions=replace(far, block=relabelled(far.block)))
-    if tails.far_rows and tails.far_rows.size:
-        tails = replace(tails, far_rows=relabelled(tails.far_rows))
+    rows, strip = (relabelled(b) if b and b.size else None for b in (tails.far_rows, tails.strip))
+    tails = replace(tails, far_rows=rows, strip=strip)
     plain = assemble([graph.column("f_start", j) for j in range(size)])
     tails = replace(
         tails, plain=tails.unseen(plain, [fit.value for fit in solve(Basis(), sample, 1)])

@@ -31,6 +31,7 @@ from madcv_nb._tails.splitting import (
     side_by_side,
     split,
 )
+from .strip import strip_of
 from .tails import Tails
 
 # %% ../../nbs/library/tails/excursions.ipynb #78b3911f
@@ -187,6 +188,15 @@ def _with_excursions(
     return replace(tails, plain=tails.unseen(f, sample.mean()))
 
 
+def _with_strip(problem: Problem, sample: Sample, tails: Tails, rng: np.random.Generator) -> Tails:
+    """With one walk into the strip to score on, and another among the far rows."""
+    both = [strip_of(problem, sample, rng), *filter(None, [tails.far_rows])]
+    start, noise, mass = (np.vstack([b[k] for b in both]) for k in ("start", "noise", "mass"))
+    rows = problem.move(start, noise, "An excursion")
+    rows["mass"] = mass
+    return replace(tails, strip=strip_of(problem, sample, rng), far_rows=rows)
+
+
 @np.errstate(all="ignore")
 def split_excursions(
     problem: Problem, sample: Sample, planned: float, rng: np.random.Generator
@@ -196,10 +206,12 @@ def split_excursions(
     importance = Importance.measure(sample.record).without(wandering)
     reach = 2 * importance.level(sample.record).max()
     tails = Tails(wandering, wandering, importance=importance, reach=reach)
-    if not effort.paths:
-        return tails
-    tails, cloned = _cloned(problem, sample, tails, effort, rng)
-    tails, forced = _forced(problem, sample, tails, effort, rng)
-    if cloned:
-        tails = replace(tails, index=_index(problem, sample, tails, cloned[-1]))
-    return _with_excursions(problem, sample, tails, cloned + forced) if cloned or forced else tails
+    if effort.paths:
+        tails, cloned = _cloned(problem, sample, tails, effort, rng)
+        tails, forced = _forced(problem, sample, tails, effort, rng)
+        if cloned:
+            tails = replace(tails, index=_index(problem, sample, tails, cloned[-1]))
+        if cloned or forced:
+            tails = _with_excursions(problem, sample, tails, cloned + forced)
+    scheme = problem.transition.offers.scheme
+    return _with_strip(problem, sample, tails, rng) if scheme and scheme.guarded else tails
