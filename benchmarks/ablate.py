@@ -72,7 +72,7 @@ RULES = {  # the problems, and for each rule what turns it off
     "special": {
         "_fit.solve.MANY_PRODUCTS": NEVER,
         "_fit.solve.suggest": lambda *_: [],
-        "_features.landscape.MOST_RIDGE_AXES": 0,
+        "_features.landscape.MOST_DIRECTION_AXES": 0,
         "_features.sigmoids.Sigmoids._logarithms": lambda self: (),
         "_features.sigmoids.at_breaks": lambda *_: (),
         "_controls.martingale.FEWEST_JUMPS": NEVER,

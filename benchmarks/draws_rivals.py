@@ -31,12 +31,12 @@ def by_moments(design, targets):
     blocks = [Block({"start": x[a:b], "f_start": f[a:b]}, {}, a) for a, b in pieces(len(x))]
     sample = Sample(len(x), len(targets), blocks.__iter__)
     moments = Moments(Basis(Columns(), range(len(design))), sample, 1)
-    return np.array([moments.weights(0.0, fold).T for fold in range(FOLDS)])
+    return np.array([moments.solution(0.0, fold).T for fold in range(FOLDS)])
 
 
-def _stein(family, u, ridges):
+def _stein(family, u, directions):
     d = u.shape[1]
-    known = {"ridges": ridges, "reads": range(d), "differentiated": True}
+    known = {"directions": directions, "reads": range(d), "differentiated": True}
     features = family(Landscape(Variables.unit(d), u, 0 * u, **known))
     return Stein(features, Offers(score=Score(np.ones(d))))
 

@@ -98,8 +98,4 @@ def walls_and_breaks() -> dict[str, Case]:
             1.0,
             1 - sum(4**n / special.factorial(n) ** 2 for n in range(6)) / special.i0(4),
         ),
-        "a box's poles": Case(
-            mc.ULA(lambda x: -3 * np.tan(x)), lambda x: np.cos(x) ** 2, 0.0, 4 / 5
-        ),
-        "Rayleigh": Case(mc.ULA(lambda x: 2 / x - x), lambda x: x > 2, 1.0, stats.chi.sf(2, 3)),
     }

@@ -40,8 +40,8 @@ def landscape_of(states, target=None):
         index = least_squares(points.T, target - target.mean())[0]
         axes = [tuple(enumerate((index / ((points @ index).std() + 1e-300)).tolist()))]
     axes = axes or [((i, 1.0),) for i in range(len(variables))]
-    ridges, reads = dict.fromkeys(axes, ()), range(len(variables))
-    return Landscape(variables, points, points, ridges=ridges, reads=reads, normal=True)
+    directions, reads = dict.fromkeys(axes, ()), range(len(variables))
+    return Landscape(variables, points, points, directions=directions, reads=reads, normal=True)
 
 
 class FamilyRegression:

@@ -70,6 +70,23 @@ def test_steps_serve_stein_terms():
     )
 
 
+def test_a_jump_is_followed_where_powers_have_no_mean():
+    chain = mc.MALA(lambda x: -4 * np.log1p(x * x / 7), lambda x: -8 * x / (7 + x * x), step=1.0)
+    results = [mc.estimate(chain, lambda x: x > 1, 0.0, 20_000, rng=seed) for seed in range(3)]
+    for result in results:
+        check(result, stats.t.sf(1, 7), "sigmoids", 1000)
+
+
+def test_each_of_many_components_gets_its_own_direction():
+    result = mc.estimate(AR, lambda x: x > 1, np.zeros(5), 20_000, rng=0)
+    check(result, LAW.sf(1), "sigmoids", 1000)
+
+
+def test_waves_serve_a_kink_beside_an_angle():
+    swing = mc.Diffusion(lambda x: np.array([x[1], -np.sin(x[0]) - x[1]]), [0, 1], step=0.05)
+    check(mc.estimate(swing, lambda x: abs(x[1]), [0, 0], 30_000, rng=0), None, "waves", 1000)
+
+
 def test_waves_serve_a_metropolis_chain_and_any_period():
     chain = mc.RWM(
         lambda x: 2 * np.cos(7 * x), scale=0.2, grad_log_density=lambda x: -14 * np.sin(7 * x)

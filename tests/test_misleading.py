@@ -7,7 +7,13 @@ import pytest
 from scipy import stats
 
 import madcv_nb as mc
+from benchmarks.cases.hard import stationary_law
 from benchmarks.cases.misleading import misleading_cases
+from madcv_nb._run.problem import Problem
+from madcv_nb._run.sample import training_run
+from madcv_nb._run.walker import BurnIn
+from madcv_nb._tails.excursions import split_excursions
+from madcv_nb._tails.tails import Tails
 
 pytestmark = pytest.mark.slow
 
@@ -79,6 +85,26 @@ def test_the_main_run_audits_a_fit_whose_chain_has_since_begun_to_slip():
     noise[0] = 0.55
     with pytest.warns(mc.ReliabilityWarning, match="left its training far behind"):
         cv.estimate(0.5, rng=0)
+
+
+def test_a_fit_that_is_given_up_at_one_step_size_is_given_up_at_all(monkeypatch):
+    verdicts = iter([True, False, False])
+    monkeypatch.setattr(Tails, "left_behind", lambda self, ends: next(verdicts))
+    result = mc.estimate(mc.Diffusion(np.negative), np.square, 0.0, 20_000, rng=0)
+    assert result.value == result.plain.value
+    assert "left its training far behind" in str(result) and "did not help" not in str(result)
+
+
+def test_splitting_climbs_a_steep_wall():
+    """Its frontier should be where a run seldom gets, although most clones there only fall."""
+    well, rng = mc.Diffusion(lambda x: x - x**3, step=0.04), np.random.default_rng(0)
+    problem, (x, mass) = Problem(well, lambda x: x, np.array(1.0)), stationary_law(well, reach=4)
+    sample, visits = training_run(problem, rng, BurnIn(1000, True), 50_000), []
+    for _ in range(9):
+        tails = split_excursions(problem, sample, 10**6, rng)
+        beyond = tails.importance.level(np.column_stack([x, x])) > tails.frontier
+        visits.append(10**6 * mass[beyond].sum())
+    assert 0.1 < np.median(visits) < 50  # a few excursions, of a few steps each
 
 
 def test_a_well_that_only_splitting_finds_is_reported():

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import madcv_nb as mc
+from benchmarks.cases.special import pole_cases
 from madcv_nb._api.estimate import prepare
 from madcv_nb._chains.base import bind, tuned, with_step
 from madcv_nb._chains.schemes import edge_step
@@ -287,9 +288,10 @@ def test_excursions_reach_the_sdes_tail_where_heuns_own_is_too_thin():
     assert abs(split.mean() - 1) < (1 - own.mean()) / FINER**2 + 4 * stats.sem(split)
 
 
-def test_a_fit_does_not_hide_its_error_beside_a_pole():
-    """Local features would fit all but the strip that the guard keeps the chain from."""
-    radial = mc.Diffusion(lambda x: 1.5 / x - x)
-    for seed in range(8):
-        result = mc.estimate(radial, lambda x: x, 1.0, rng=seed)
-        assert abs(result.value - 0.75 * np.pi**0.5) < 4 * result.standard_error < 1e-4
+@pytest.mark.parametrize("name", ["Bessel", "a radius beyond 2"])
+def test_a_fit_does_not_hide_its_error_beside_a_pole(name):
+    """It could fit all but the strip that the guard keeps the chain from."""
+    *problem, truth = pole_cases()[name]
+    for seed in range(4):
+        result = mc.estimate(*problem, rng=seed)
+        assert abs(result.value - truth) < 4 * result.standard_error < 1e-4

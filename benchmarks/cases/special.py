@@ -73,6 +73,13 @@ def pole_cases() -> dict[str, Case]:
         "Bessel": Case(Diffusion(lambda x: 1.5 / x - x), lambda x: x, 1.0, special.gamma(2.5)),
         "a spring of finite length": Case(spring, lambda q: q @ q, np.ones(3), 3 * 20 / 25),
         "charges": Case(Diffusion(charges), lambda x: ((x * x).sum(1) ** 2).sum(), circle, fourth),
+        "a radius in the plane": Case(
+            ULA(lambda x: 1 / x - x), lambda x: x, 1.0, (np.pi / 2) ** 0.5
+        ),
+        "a radius beyond 2": Case(
+            ULA(lambda x: 2 / x - x), lambda x: x > 2, 1.0, stats.chi.sf(2, 3)
+        ),
+        "a box": Case(ULA(lambda x: -3 * np.tan(x)), lambda x: np.cos(x) ** 2, 0.0, 4 / 5),
         "gamma": Case(ULA(lambda x: 3 / x - 1), lambda x: x, 2.0, 4.0),
         "beta": Case(ULA(lambda x: 4 / x - 3 / (1 - x)), lambda x: x, 0.5, 5 / 9),
     }

@@ -60,7 +60,7 @@ def plan(
         optional_count("chains", chains) or USUAL_CHAINS,
         optional_count("workers", workers),
         executor,
-        progress,
+        None if progress is None else bool(progress),
         given=tuple(name for name, value in [("n", n), ("chains", chains)] if value is not None),
     )
 
@@ -98,7 +98,7 @@ def prepare(
 ) -> Problem:
     """Check and compile the callbacks, with one warning if any will be slow.
 
-    With a generator, a chain that leaves its step to us gets one.
+    If `rng` is given, a chain with no step has one chosen for it.
     """
     own, named = start_state(x0), {f"basis[{j}]": psi for j, psi in enumerate(options.basis)}
     chain, (f, *basis) = with_clock(chain, own, {"f": f} | named)
@@ -180,7 +180,7 @@ def estimate(
         Run until the 95% interval's half-width is at most this, or this for each component. If that
         would pass `n`, or take over about ten minutes with no `n`, a warning forecasts the cost.
     chains : int, optional
-        The number of independent chains: 4 by default, or more for a long run to a tolerance.
+        The number of independent chains: 4 by default. With `tol` and no `n`, we choose it.
     starts : array_like, optional
         One start for each chain, each shaped like `x0`. It sets `chains`, training sees them all,
         and chains that disagree give a warning. The step and burn-in are still chosen from `x0`.

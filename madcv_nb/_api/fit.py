@@ -97,7 +97,7 @@ class ControlVariate(Frozen):
             Run until the 95% interval's half-width is at most this, or this for each component.
             The fit stays as it is.
         chains : int, optional
-            The number of independent chains: 4 by default, or more for a long run to a tolerance.
+            The number of independent chains: 4 by default. With `tol` and no `n`, we choose it.
         starts : array_like, optional
             One start for each chain. It sets `chains`, and chains that disagree give a warning.
         burn_in : int, optional

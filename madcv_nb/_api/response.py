@@ -61,7 +61,7 @@ def green_kubo(
     tol : float or array_like, optional
         Run until the 95% interval's half-width is at most this, or this for each component.
     chains : int, optional
-        The number of independent chains: 4 by default, or more for a long run to a tolerance.
+        The number of independent chains: 4 by default. With `tol` and no `n`, we choose it.
     rng : None, int or numpy.random.Generator
         A seed gives the same bits at any `workers` and on any `executor`.
     workers : int, optional
@@ -132,7 +132,7 @@ def sensitivity(
     tol : float or array_like, optional
         Run until the 95% interval's half-width is at most this, or this for each component.
     chains : int, optional
-        The number of independent chains: 4 by default, or more for a long run to a tolerance.
+        The number of independent chains: 4 by default. With `tol` and no `n`, we choose it.
     rng : None, int or numpy.random.Generator
         A seed gives the same bits at any `workers` and on any `executor`.
     workers : int, optional

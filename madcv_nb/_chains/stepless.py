@@ -57,7 +57,7 @@ def is_stiff_gradient(drift: Callable[[Array], Array], sigma: Array, x: Array) -
 
 # %% ../../nbs/library/chains/stepless.ipynb #d02dc19c
 EULER = Scheme()
-HEUN = Scheme("Heun", 2, coarsest=0.35, training=1)  # at 0.5, chaotic systems showed no order
+HEUN = Scheme("Heun", 2, coarsest=0.35, thin_tails=True)  # at 0.5, chaotic systems showed no order
 AVERAGED = Scheme("Leimkuhler-Matthews", 2, coarsest=1.0)  # whose long steps are nearly as good
 GUARDED = replace(AVERAGED, coarsest=0.5, guarded=True)  # Heun's guess could land beside the pole
 
@@ -121,7 +121,7 @@ def _smoothness(transition: OwnLaw, path: Array) -> int:
     with tolerating(), np.errstate(all="ignore"):
         chords = zip(path[path.argmin(axis=0)[:4]], path[path.argmax(axis=0)[:4]], strict=True)
         found = (find_breaks(partial(along, *ends), 0.01, 0.99) for ends in chords)
-        return min((each.order for breaks in found for each in breaks), default=2)
+        return min((each.smoothness for breaks in found for each in breaks), default=2)
     return 2
 
 

@@ -78,7 +78,7 @@ class Scheme:
     name: str = "Euler"
     order: int = 1  # of its bias
     coarsest: float = 0.5  # the coarseness of its longest step; at about 2 it is unstable
-    training: int = 4  # the multiple of the step to train at
+    thin_tails: bool = False  # whether it damps a long kick, and so strays less far than the SDE
     positions: Any = None  # Verlet's, as a mask
     edges: Any = None  # for each coordinate: the lower, the upper and their power
     slides: Sequence[Any] = ()  # directions along which the state is pinned
@@ -92,6 +92,11 @@ class Scheme:
     def shares_noise(self) -> bool:
         """Whether its levels follow one Brownian path."""
         return self.order == self.smoothness == 2
+
+    @property
+    def training_multiple(self) -> int:
+        """That of the step, at which to train: the one whose chain strays furthest."""
+        return 1 if self.thin_tails else 4
 
     @property
     def levels(self) -> tuple[int, ...]:

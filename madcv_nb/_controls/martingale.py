@@ -171,7 +171,7 @@ def with_noise_jumps(probe: Probe, offers: Offers, steps: int) -> Offers:
 
             with tolerating():
                 lines.append(find_breaks(g, low, high))
-        places = [a.place for line in lines[:1] for a in line if not a.order]
+        places = [a.place for line in lines[:1] for a in line if not a.smoothness]
         fixed = [
             p
             for p in places

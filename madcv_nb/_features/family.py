@@ -50,7 +50,7 @@ class Features(ABC):
     def propose(cls, landscape: Landscape) -> "Features | None":
         """The family for this problem, or None if it has nothing to offer."""
         variables = landscape.variables
-        others = set(range(len(variables))) - set(landscape.steady)
+        others = set(range(len(variables))) - set(landscape.stationary)
         return cls(variables.without([variables.columns[i] for i in others]))
 
     @abstractmethod

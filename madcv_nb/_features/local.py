@@ -236,7 +236,7 @@ class LocalFeatures(Features):
     def __init__(self, landscape: Landscape) -> None:
         super().__init__(landscape.variables)
         self.landscape, self.first_listed = landscape, dict[LocalTerm, int]()
-        rough = any(landscape.ridges.values()) or landscape.targets
+        rough = any(landscape.directions.values()) or landscape.targets
         self.has_normal_mean, self.has_derivative = True, landscape.differentiated or not rough
         self._listed = cache(lambda degree: list(dict.fromkeys(self.choose(degree))))
 

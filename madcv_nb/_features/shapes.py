@@ -32,11 +32,11 @@ def up_to(indices: Sequence[int], degree: int) -> list[Term]:
 
 def low_powers(landscape: Landscape, degree: int) -> list[LocalTerm]:
     """Monomials of the variables that matter, nearest to f first."""
-    steady = [i for i in landscape.matter if i in set(landscape.steady)]
-    top = min(degree + 1, 2 if len(steady) <= 2 else 4)
-    while comb(len(steady) + top, top) > BASE_TERMS:
-        top, steady = (top - 1, steady) if top > 2 else (top, steady[:-1])
-    return [((), term) for term in up_to(steady, top)]
+    stationary = [i for i in landscape.matter if i in set(landscape.stationary)]
+    top = min(degree + 1, 2 if len(stationary) <= 2 else 4)
+    while comb(len(stationary) + top, top) > BASE_TERMS:
+        top, stationary = (top - 1, stationary) if top > 2 else (top, stationary[:-1])
+    return [((), term) for term in up_to(stationary, top)]
 
 # %% ../../nbs/library/features/shapes.ipynb #10809ab0
 STRETCH = 1.5  # deviations; beyond this, knots thin out in proportion to the distance
@@ -76,14 +76,14 @@ class Table(LocalFeatures):
 
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:
-        few = landscape.picks and landscape.steady
+        few = landscape.picks and landscape.stationary
         return table if few and len((table := cls(landscape)).terms(1)) < MOST_STATES else None
 
     def shared_work(self, terms: Any) -> float:
         return 0.0
 
     def choose(self, degree: int) -> Iterator[LocalTerm]:
-        axes = self.landscape.matter or self.landscape.steady
+        axes = self.landscape.matter or self.landscape.stationary
         factors = np.random.default_rng(0).uniform(1, 2, len(axes))  # so that no two states meet
         direction = tuple(zip(axes, factors.tolist(), strict=True))
         values = np.unique(along(self.landscape, direction))[: MOST_STATES + 1]

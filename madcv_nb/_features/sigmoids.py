@@ -14,7 +14,13 @@ import numpy as np
 from .._base.checks import Array
 from .breaks import find_breaks, find_direction
 from .family import Features
-from .landscape import MOST_COMPONENTS, MOST_RIDGE_AXES, Break, Landscape, Probe
+from madcv_nb._features.landscape import (
+    MOST_COMPONENTS,
+    MOST_DIRECTION_AXES,
+    Break,
+    Landscape,
+    Probe,
+)
 from madcv_nb._features.local import (
     Direction,
     Knot,
@@ -39,7 +45,7 @@ def _directions(probe: Probe, matter: Sequence[int]) -> Iterator[Direction]:
     for j in range(min(reads.shape[1], MOST_COMPONENTS)):
         axes = np.flatnonzero(reads[:, j]).tolist()
         found = None
-        if 1 < len(axes) <= MOST_RIDGE_AXES:
+        if 1 < len(axes) <= MOST_DIRECTION_AXES:
             found = find_direction(partial(_component, probe, j), probe.points[::-4], axes)
         if found is not None:
             found = found * np.sign(found[0]) / (probe.points[:, axes] @ found).std()
@@ -68,18 +74,21 @@ def at_breaks(
 ) -> Iterator[tuple[tuple[Knot, ...], bool]]:
     """Products of knots at f's jumps and kinks, each with whether powers should multiply it."""
     assert landscape.moves is not None
-    places, move = landscape.ridges[along], float(np.std(dot(landscape.moves.T.__getitem__, along)))
-    may_grow = not any(i in landscape.unbounded for i, _ in along)
-    for place, order in places:
+    places, move = (
+        landscape.directions[along],
+        float(np.std(dot(landscape.moves.T.__getitem__, along))),
+    )
+    may_grow = not any(i in landscape.wandering for i, _ in along)
+    for place, smoothness in places:
         room = min([2.0, *(abs(place - other) for other, _ in places if other != place)])
         if landscape.differentiated:
-            shapes = [(0.0, order + 2 + k) for k in range(min(degree, 3))]
+            shapes = [(0.0, smoothness + 2 + k) for k in range(min(degree, 3))]
         else:  # beyond half the room, a neighbour's blurs or the wide sigmoids take over
             widths = [move * 2 ** (k / 2) for k in range(2 * degree - 1)]
             widths = [move, *(w for w in widths[1:] if w < room / 2)]
-            powers = [order, order - 1][: degree if move < room else 1]
-            shapes = [(0.0, order), *itertools.product(widths, powers)]
-            shapes += [(0.0, order + 1)] * (degree > 1 and not landscape.normal)
+            powers = [smoothness, smoothness - 1][: degree if move < room else 1]
+            shapes = [(0.0, smoothness), *itertools.product(widths, powers)]
+            shapes += [(0.0, smoothness + 1)] * (degree > 1 and not landscape.normal)
         for width, power in shapes:
             varies = move < room and (width > 0 or not landscape.normal)
             if power <= 0 or may_grow:
@@ -103,21 +112,21 @@ class Sigmoids(LocalFeatures):
         if only_values and probe.reads.shape[1] <= MOST_COMPONENTS:
             landscape = replace(landscape, targets=probe.f(probe.points).mean(axis=0).tolist())
         found = dict.fromkeys(_directions(probe, landscape.matter))
-        steady = (each for each in found if not landscape.adrift & {i for i, _ in each})
-        return replace(landscape, ridges={each: _breaks(probe, each) for each in steady})
+        stationary = (each for each in found if not landscape.adrift & {i for i, _ in each})
+        return replace(landscape, directions={each: _breaks(probe, each) for each in stationary})
 
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:
-        suits = landscape.ridges and landscape.angles.keys().isdisjoint(landscape.matter)
+        suits = landscape.directions and landscape.angles.keys().isdisjoint(landscape.matter)
         return cls(landscape) if suits else None
 
     def choose(self, degree: int) -> Iterator[LocalTerm]:
         landscape = self.landscape
         yield from low_powers(landscape, degree)
         yield from (((Target(j, mean),), ()) for j, mean in enumerate(landscape.targets))
-        for direction in landscape.ridges:
+        for direction in landscape.directions:
             near = landscape.upstream(i for i, _ in direction)[1:]
-            near = [i for i in near if i in set(landscape.steady)]
+            near = [i for i in near if i in set(landscape.stationary)]
             companions = up_to(near[:COMPANIONS], min(degree - 1, 1))
             companions += up_to(near[: COMPANIONS - 1], min(degree - 1, degree // 2 + 1))
             row = [((knot,), True) for knot in knots(landscape, direction, KNOTS[degree - 1], 0)]
@@ -130,7 +139,7 @@ class Sigmoids(LocalFeatures):
         """For the coordinates that stay positive, and yet range over a good factor."""
         landscape, variables = self.landscape, self.variables
         assert landscape.points is not None
-        for i in set(landscape.steady).intersection(landscape.matter[:8]):
+        for i in set(landscape.stationary).intersection(landscape.matter[:8]):
             zero, lowest = -variables.centre[i] / variables.scale[i], landscape.points[:, i].min()
             if 0 < lowest - zero < -zero / 2:
                 yield Logarithm(((i, 1.0),), float(zero), float(lowest - zero) / 100)

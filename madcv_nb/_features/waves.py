@@ -101,7 +101,7 @@ class Waves(LocalFeatures):
         super().__init__(landscape)
         matter = landscape.matter
         self.angles = [i for i in matter if i in landscape.angles]
-        self.others = [i for i in matter if i in set(landscape.steady)]
+        self.others = [i for i in matter if i in set(landscape.stationary)]
 
     @classmethod
     def examine(cls, probe: Probe, landscape: Landscape) -> Landscape:
@@ -110,8 +110,8 @@ class Waves(LocalFeatures):
         found = replace(landscape, angles=angles, rotates=_rotates(probe, angles))
         if _phases_mix(probe, found):
             return found
-        adrift, unbounded = (each.union(angles) for each in (found.adrift, found.unbounded))
-        return replace(found, angles={}, adrift=adrift, unbounded=unbounded)
+        adrift, wandering = (each.union(angles) for each in (found.adrift, found.wandering))
+        return replace(found, angles={}, adrift=adrift, wandering=wandering)
 
     @classmethod
     def propose(cls, landscape: Landscape) -> Features | None:
@@ -142,6 +142,6 @@ class Waves(LocalFeatures):
         if alone:
             sigmoids = knots(landscape, ((self.others[0], 1.0),), KNOTS[degree - 2], 0)
             yield from (((*wave, each), ()) for wave in atoms for each in sigmoids)
-        for direction, breaks in landscape.ridges.items():
+        for direction, breaks in landscape.directions.items():
             if breaks and not any(i in landscape.angles for i, _ in direction):
                 yield from ((atoms, ()) for atoms, _ in at_breaks(landscape, direction, degree))

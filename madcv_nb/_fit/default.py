@@ -52,7 +52,7 @@ def operators_on(
     """The operators that suit a problem, each with its features, and notes on what was left out."""
     everything, landscape = variables_of(problem, sample), None
     clock = has_clock(problem.transition.chain)
-    variables, left_out = tails.steady(everything, problem.transition.d, clock)
+    variables, left_out = tails.stationary(everything, problem.transition.d, clock)
     if not (problem.basis or options.degree):
         probe = Prober(problem, sample, everything, tails)
         offers = with_noise_jumps(probe, offers, sample.size)

@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['CHAIN_BURN_INS', 'FEWEST_STEPS', 'FULL_CHAINS', 'CHAIN_STEPS', 'MOST_CHAINS', 'MOST_SERIES', 'RICHER', 'SEARCH_COST',
-           'DISAPPOINTED', 'RICHEST', 'FIRST_STEPS', 'TRUSTED_ESS', 'OPENING', 'LEAP', 'chains_for', 'Continued',
-           'Tried', 'LongRun']
+           'DISAPPOINTED', 'RICHEST', 'FIRST_STEPS', 'TRUSTED_ESS', 'OPENING', 'LANES_GAIN', 'LEAP', 'chains_for',
+           'Continued', 'Tried', 'LongRun']
 
 # %% ../../nbs/library/fit/long_run.ipynb #d935fd77
 from collections.abc import Sequence
@@ -88,6 +88,7 @@ def _effective_share(outcome: Outcome) -> float:
 FIRST_STEPS = 100_000  # in the first round: about the cost of the smallest fit
 TRUSTED_ESS = 400  # the effective sample size of a run whose error bar we will act on
 OPENING = 0.6  # of the chains that a forecast asks for, which then tell us better how many we need
+LANES_GAIN = 2  # what lanes save a whole run, with its control variate and its three levels
 LEAP = 30  # a forecast further off than this is checked on the way
 
 
@@ -113,16 +114,18 @@ class LongRun:
         self.next = self._run(self.planned)
         self.trained = trained or train(problem, method, self.next, self.training_rng)
         self.best = Tried(self.trained, np.inf, 1.0)
-        self.failed = 0  # the longest training of a fit that disappointed
+        self.failed_training = 0  # the longest training of a fit that disappointed
         self.wary = False  # whether that was long enough to count
         # A refit may be planned for this part of the forecast. Training has no use of lanes.
-        self.share = (
-            0.0 if method.options.method == "plain" else min(2 / problem.lanes, 1) / SEARCH_COST
+        self.refit_share = (
+            0.0
+            if method.options.method == "plain"
+            else min(LANES_GAIN / problem.lanes, 1) / SEARCH_COST
         )
 
     def _run(self, steps: float) -> Continued:
         chains = self.chains or chains_for(
-            steps, self.burn_in, self.problem.f.size, bool(self.problem.transition.formula)
+            steps, self.burn_in, self.problem.f.size, self.problem.lanes > 1
         )
         return Continued(**vars(replace(self.asked, n=ceil(steps / chains), chains=chains)))
 
@@ -144,8 +147,8 @@ class LongRun:
             self.best,
         )
         if _disappoints(outcome, new, best):
-            self.failed = max(self.failed, outcome.choices.get("training", 0))
-        self.wary = self.failed * per_step > FEWEST_EFFECTIVE
+            self.failed_training = max(self.failed_training, outcome.choices.get("training", 0))
+        self.wary = self.failed_training * per_step > FEWEST_EFFECTIVE
         if best.trained is new.trained or new.size <= best.size:
             self.best = new
             return new.size
@@ -154,9 +157,11 @@ class LongRun:
         return best.size
 
     def improve(self, size: float) -> bool:
-        if not self.share:
+        if not self.refit_share:
             return False
-        affordable = self.share * (size - self.next.steps) / (DISAPPOINTED if self.wary else 1)
+        affordable = (
+            self.refit_share * (size - self.next.steps) / (DISAPPOINTED if self.wary else 1)
+        )
         richer = min(RICHER * self.planned, affordable, self.cap, RICHEST)
         if richer <= 2 * self.planned:
             return False
@@ -189,7 +194,7 @@ class LongRun:
 
     def work(self, size: float) -> float:
         each = self.problem.work * self.trained.control.dearer
-        return size * each / (2 if self.problem.transition.formula else 1)
+        return size * each / min(self.problem.lanes, LANES_GAIN)
 
     def allowing(self, size: float) -> str:
         return f"n={size / (self.chains or USUAL_CHAINS):.0e}"

@@ -122,7 +122,7 @@ def _one_run(problem: Problem, trained: Trained, run: Run, rng: np.random.Genera
     )
 
 
-def _one_level(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
+def _at_one_step(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
     """A mean takes one run. Another quantity may take several, which then share their noise."""
 
     def once(problem: Problem, control: Control) -> Outcome:
@@ -156,7 +156,7 @@ def _at_level(
     shorter = replace(run, n=max(run.n // times, min(run.n, BATCHES)))
     if trained.burn_in.given:
         trained = replace(trained, burn_in=BurnIn(ceil(trained.burn_in.steps / times), given=True))
-    return _one_level(coarser, trained, shorter, rng)
+    return _at_one_step(coarser, trained, shorter, rng)
 
 
 @with_shorter_steps
@@ -167,6 +167,7 @@ def _extrapolated(
     for times, own in zip(scheme.levels[::-1], streams, strict=True):
         stream = copy.deepcopy(streams[0]) if scheme.shares_noise else own
         levels.insert(0, _at_level(problem, times, trained, run, stream))
+    given_up = any(_GIVEN_UP in level.notes for level in levels)  # at one, and so at all
     plain, corrected = (
         [_to_zero(each, scheme) for each in zip(*means, strict=True)]
         for means in ([level.plain for level in levels], [level.corrected for level in levels])
@@ -176,8 +177,9 @@ def _extrapolated(
     return replace(
         levels[0],
         plain=plain,
-        corrected=corrected,
+        corrected=plain if given_up else corrected,
         choices={**levels[0].choices, **choices},
+        notes=list(dict.fromkeys(note for level in levels for note in level.notes)),
         doubts=doubts,
     )
 
@@ -185,8 +187,8 @@ def _extrapolated(
 def measure(problem: Problem, trained: Trained, run: Run, rng: np.random.Generator) -> Outcome:
     """Run fresh chains with a trained control variate."""
     if not (scheme := problem.transition.offers.scheme):
-        return _one_level(problem, trained, run, rng)
-    step = min(problem.transition.chain.step, trained.step / scheme.training)
+        return _at_one_step(problem, trained, run, rng)
+    step = min(problem.transition.chain.step, trained.step / scheme.training_multiple)
     for _ in range(1 + REFINEMENTS):
         outcome = _extrapolated(problem.with_step(step), scheme, trained, run, rng)
         if outcome.is_steady:

@@ -66,7 +66,7 @@ class Method:
         return problem.f.shape
 
     def size(self, problem: Problem) -> int:
-        """Refuse what cannot work here. Return the size of the basis, or 0 if there is none."""
+        """Refuse what cannot work. Return the size of the basis: 1 for a search, and 0 for none."""
         return 0
 
     def fit(self, problem: Problem, sample: Sample, tails: Tails, plan: Plan) -> Control:

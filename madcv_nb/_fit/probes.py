@@ -16,7 +16,7 @@ import numpy as np
 from .._base.checks import Array, pass_on_signal, tolerating
 from .._chains.base import has_clock, is_sde
 from .._chains.transition import NormalStep, Offers
-from .._features.landscape import MOST_COMPONENTS, MOST_RIDGE_AXES, Landscape
+from .._features.landscape import MOST_COMPONENTS, MOST_DIRECTION_AXES, Landscape
 from .._features.polynomials import Variables
 from .catalogue import FAMILIES
 from .._run.mixing import recurrent
@@ -90,24 +90,28 @@ class Prober:
 
         return self._tried(make)
 
-    def commutes(self, order: Any) -> bool:
+    def commutes(self, permutation: Any) -> bool:
         problem, jumps = self.problem, self.problem.transition.offers.jumps
-        if len(order) != problem.transition.d or not (
-            jumps or len(problem.transition.laws) == len(order)
+        if len(permutation) != problem.transition.d or not (
+            jumps or len(problem.transition.laws) == len(permutation)
         ):
             return False
         states, noise = self.states[self.some[:2]], self.noise[self.some[:2]]
-        many = self.states[: max(2, PROBED_NUMBERS // len(order) ** 2)]
+        many = self.states[: max(2, PROBED_NUMBERS // len(permutation) ** 2)]
 
-        def after(order: Any) -> Array:  # one draw picks a jump's event, so we compare mean moves
-            block = problem.move(states[:, order], noise if jumps else noise[:, order], "A probe")
+        def after(
+            permutation: Any,
+        ) -> Array:  # one draw picks a jump's event, so we compare mean moves
+            block = problem.move(
+                states[:, permutation], noise if jumps else noise[:, permutation], "A probe"
+            )
             values = problem.f.map(
-                many[:, order]
+                many[:, permutation]
             )  # an indicator is the same at most pairs of states
-            return np.append(block["move" if jumps else "end"][:, np.argsort(order)], values)
+            return np.append(block["move" if jumps else "end"][:, np.argsort(permutation)], values)
 
         with tolerating():
-            return np.allclose(after(order), after(np.arange(len(order))))
+            return np.allclose(after(permutation), after(np.arange(len(permutation))))
         return False
 
     def sde(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array], Any] | None:
@@ -153,7 +157,7 @@ def _feeds(probe: Prober, rows: int) -> list[list[int]]:
 def _reads(probe: Prober, rows: int) -> Any:
     """For each variable and each component of f, whether that depends on it."""
     reads, d = _changed(probe.f(_swapped(probe, rows)), rows), len(probe.at)
-    if d <= MOST_RIDGE_AXES:  # an event may be too rare for those rows, so go to the extremes
+    if d <= MOST_DIRECTION_AXES:  # an event may be too rare for those rows, so go to the extremes
         ends = np.concatenate([probe.points.argmin(axis=0), probe.points.argmax(axis=0)])
         values = probe.f(probe.points)[:, :MOST_COMPONENTS]
         far = probe.points[np.concatenate([ends, values.argmin(axis=0), values.argmax(axis=0)])]
@@ -186,7 +190,7 @@ def probed(probe: Prober, tails: Tails, offers: Offers) -> Landscape:
         differentiated=bool(offers.generator or offers.score or offers.jumps),
     )
     rows = min(
-        SWAPS if d <= MOST_RIDGE_AXES else SWAPS // 16,
+        SWAPS if d <= MOST_DIRECTION_AXES else SWAPS // 16,
         len(probe.points),
         PROBED_NUMBERS // max(d * (d + components), 1),
     )

@@ -41,7 +41,7 @@ class Basis:
 class Moments:
     """One pass over a sample: the sums that the fit needs by fold, and the scores by batch.
 
-    The rows are the p instruments, then the p control variates, then the components of f.
+    Its program gives the p instruments, then the p control variates, then the components of f.
     """
 
     def __init__(self, basis: Basis, sample: Sample, stride: int, far: Block | None = None) -> None:
@@ -80,7 +80,7 @@ class Moments:
         self.sums[labels] += np.add.reduceat(weighted, starts, axis=1).T
         self.mass[labels] += np.add.reduceat(weights, starts)
 
-    def weights(self, ridge: float, without: int = -1) -> Array:
+    def solution(self, ridge: float, without: int = -1) -> Array:
         """Solve Cov(instruments, f - weights @ controls) = 0, leaving out one fold or none."""
         p, kept = self.p, self.folds != without
         total, count = self.sums[kept].sum(axis=0), self.mass[kept].sum()
@@ -89,8 +89,8 @@ class Moments:
         units = 1 / np.where(self.sizes[: 2 * p] > 0, self.sizes[: 2 * p], np.inf)
         cross *= units[:p, None]
         ridges = ridge * (self.peaks * units[:p]) ** 2
-        solution = ridge_solution(cross[:, :p] * units[p:], cross[:, p:], ridges)
-        return np.asarray(units[p:, None] * solution)
+        scaled = ridge_solution(cross[:, :p] * units[p:], cross[:, p:], ridges)
+        return np.asarray(units[p:, None] * scaled)
 
 # %% ../../nbs/library/fit/solve.ipynb #0222815f
 JITTER, SOLVER_ROUNDS = 1e-12, 3  # just above rounding; each round takes out more of it
@@ -122,7 +122,7 @@ class Fit:
     magnitude: float  # of the numbers that cancel in it
     value: float  # the corrected average of the sample
     unseen: Unseen = NOTHING_UNSEEN  # what excursions add to that, in a run of one step
-    loss: float = np.inf  # error per unit of work
+    loss: float = np.inf  # (19.2): the squared relative error, times the work of a step
     needs: float = 0.0  # steps that a run must have, for a true error bar
 
     def by_term(self, fold: int = -1) -> Weights:
@@ -147,7 +147,7 @@ def corrected(fits: Sequence[Fit], fold: int = -1) -> Program:
 def _fits(basis: Basis, moments: Moments, ridge: float) -> Iterator[Fit]:
     p, counts = moments.p, moments.counts
     controls, f = np.split(moments.means, [p], axis=1)  # by batch
-    weights = np.array([moments.weights(ridge, fold) for fold in (*range(FOLDS), -1)])
+    weights = np.array([moments.solution(ridge, fold) for fold in (*range(FOLDS), -1)])
     held_out = f - np.vstack([c @ weights[i] for i, c in enumerate(np.split(controls, FOLDS))])
     values = moments.origin[:, 0] + np.average(f - controls @ weights[-1], axis=0, weights=counts)
     sizes = np.maximum(moments.sizes[:p], moments.sizes[p : 2 * p])
@@ -180,6 +180,8 @@ def suggest(fits: Sequence[Fit], sample: Sample, stride: int, degree: int) -> li
     graph, operator, terms = Graph(), fits[0].basis.operator, fits[0].basis.terms
     parents = [term for term in terms if operator.degree(term) < degree]
     factors = [term for term in terms if operator.degree(term) == 1]
+    if all(operator.product(a, b) is None for a in factors for b in factors):
+        return []
     residual: Value = 0.0
     for fit, rest in zip(fits, residuals(fits, graph), strict=True):
         if 0 < fit.error < np.inf:

@@ -22,7 +22,11 @@ def batch_edges(n: int) -> Any:
 
 
 class Sums:
-    """All that is kept of some chains of `n` steps: batch sums of f and of the corrected series."""
+    """All that is kept of some chains of `n` steps: batch sums of f and of the corrected series.
+
+    For each series and chain, `totals` has its first value, its least and its greatest. Then come
+    the sum of squares and the sum in each batch, both measured from that first value.
+    """
 
     def __init__(self, n: int, components: int, chains: int = 1) -> None:
         self.edges, self.count = batch_edges(n), 0

@@ -168,7 +168,7 @@ def audit(outcome: Outcome, j: int) -> Finding:
         doubts.append(Doubt(_WORSE, component=j))
     if plain.batches.identical:
         notes.append(Doubt(_IDENTICAL, component=j))
-    if reported is plain:
+    if reported is plain and outcome.corrected[j] is not plain:
         notes.append(Doubt(_NO_HELP, component=j))
     shown = _in_range(plain)
     return Finding(shown, shown if reported is plain else reported, notes, doubts)

@@ -43,15 +43,15 @@ def to_step_zero(levels: Sequence[Mean], ratio: float, order: float, smooth: boo
     falls = max(q, ratio if smooth else slowest)  # a power series starts at the first power
     weights, rows = bias_weights(len(levels), rho, falls)
     measured, guard = (weighted(row, levels) for row in rows)
-    second, second_noise = guard.value, guard.noise.standard_error
+    safeguard, its_noise = guard.value, guard.noise.standard_error
     if smooth:
-        weights, second, second_noise = _for_smooth(levels, rho, weights)
+        weights, safeguard, its_noise = _for_smooth(levels, rho, weights)
     seen = abs(measured.value) > CLEAR * measured.error
     clear = abs(coarsest.value) - coarsest.error if len(levels) == 3 else 0.0
     clear *= clear > (CLEAR - 1) * coarsest.error
     bias = Bias(
-        BIAS_FACTOR * np.array([measured.value, second]),
-        BIAS_FACTOR * math.hypot(measured.noise.standard_error, second_noise),
+        BIAS_FACTOR * np.array([measured.value, safeguard]),
+        BIAS_FACTOR * math.hypot(measured.noise.standard_error, its_noise),
         min(order, math.log(falls, ratio)),
         steady=bool(slowest < q < rho**3 or abs(measured.value) < CLEAR * measured.error),
         foreseen=BIAS_FACTOR * max(0.0, clear) / (rho - 1) / (rho**2 if smooth else rho),

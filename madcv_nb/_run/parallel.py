@@ -138,6 +138,11 @@ class Run:
     def steps(self) -> int:
         return self.n * self.chains
 
+    @property
+    def remote(self) -> Executor | None:
+        """The executor, if its tasks must be pickled."""
+        return None if type(self.executor) is ThreadPoolExecutor else self.executor
+
     def __post_init__(self) -> None:
         if self.n > MAX_STEPS:
             raise ValueError(f"n={self.n:,} is above the limit of {MAX_STEPS:,}")
@@ -158,9 +163,9 @@ class Run:
         pooled: int = getattr(self.executor, "_max_workers", ASSUMED_WORKERS)
         workers = _threads(problem, self.workers) if self.executor is None else pooled
         groups = _groups(problem, series, self.chains, workers)
-        if self.executor is not None and type(self.executor) is not ThreadPoolExecutor:
+        if (remote := self.remote) is not None:
             job = cloudpickle.dumps((problem.recipe, problem.signature(), series, self.n, burn_in))
-            submit, task = self.executor.submit, _run_remotely
+            submit, task = remote.submit, _run_remotely
             futures = (submit(task, job, low, keys[low:high].tolist()) for low, high in groups)
             return _gather(futures, progress, [steps * (high - low) for low, high in groups])
         run = partial(run_chains, problem, series, self.n, burn_in, tick=progress.tick)
@@ -172,8 +177,8 @@ class Run:
     ) -> list[Any]:
         """``job(piece, tick)`` for each piece, which takes about this many steps."""
         progress = Progress(sum(steps), self.progress)
-        if self.executor is not None and type(self.executor) is not ThreadPoolExecutor:
-            submit, packed = self.executor.submit, cloudpickle.dumps(job)
+        if (remote := self.remote) is not None:
+            submit, packed = remote.submit, cloudpickle.dumps(job)
             return _gather((submit(_unpacked, packed, piece) for piece in pieces), progress, steps)
         tasks = [
             partial(_counted, job, *each, progress) for each in zip(pieces, steps, strict=True)

@@ -72,7 +72,7 @@ def _follower(
     problem: Problem, sample: Sample, importance: Importance, rng: np.random.Generator
 ) -> Follower:
     transition, scheme = problem.transition, problem.transition.offers.scheme
-    finer = FINER if scheme and scheme.training == 1 else 1
+    finer = FINER if scheme and scheme.thin_tails else 1
     fine = problem.with_step(transition.chain.step / finer) if finer > 1 else problem
     home = float(np.quantile(importance.level(sample.record), HOME))
     return Follower(fine, importance, home, sample.mixing.slowest, transition.source(rng), finer)

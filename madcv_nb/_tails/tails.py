@@ -122,7 +122,7 @@ class Tails:
         first, last = (self.importance.level(ends[:, i]) for i in (0, 1))
         return bool((last - first > self.reach).any())
 
-    def steady(self, variables: Variables, d: int, clock: bool) -> tuple[Variables, list[str]]:
+    def stationary(self, variables: Variables, d: int, clock: bool) -> tuple[Variables, list[str]]:
         """The variables that do not wander, and a note if there are others besides a `clock`."""
         gone = [i - d * bool(variables.prefix) for i in self.wandering]
         if not (gone := [i for i in gone if i in variables.columns]):
