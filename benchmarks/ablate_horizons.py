@@ -33,6 +33,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.sobol.NUDGED": NEVER,
         "_horizon.sobol.MOST_DIMENSIONS": 128,
         "_horizon.race.SCRAMBLINGS": 128,
+        "_horizon.race.PATIENCE": 1,
         "_horizon.far_paths.COMMON": 0.999,
     },
     "paths": {
@@ -48,12 +49,7 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.regressors._typical": lambda stretches: stretches[0].start[:, 0],
         "_horizon.sampler.LONG_LIFE": 1.0,
     },
-    "tight": {
-        "_horizon.time_steps.HALVINGS": 0,
-        "_horizon.race.TRAINING_PATHS": (1000, 4000, 16_000),
-        "_horizon.regressors.RICHEST_PATHS": 10**6,
-        "_fit.long_run.LEAP": NEVER,
-    },
+    "tight": {"_horizon.time_steps.HALVINGS": 0, "_fit.long_run.LEAP": NEVER},
     "steps": {
         "_horizon.time_steps._prices": lambda *given: None,
         "_horizon.time_steps._is_reached": lambda *given: False,
@@ -78,15 +74,13 @@ RULES = {  # the problems, and for each threshold or function what turns it off
         "_horizon.dynkin.IMAGINED_PATHS": 0.0,
         "_horizon.dynkin.MOST_DEGREE": 8,
         "_horizon.dynkin.STAGES": 0,
-        "_horizon.race.PATIENCE": 1,
         "_horizon.far_paths._halts": lambda sampler: np.union1d(0, sampler.ends),
     },
     "thinning": {
         "_chains.jumps.SLACK": 1.0,
         "_chains.jumps.SCANNED": {"traced": 1},
         "_chains.jumps.SPANS": np.ones(1),
-        "_chains.jumps.RETRIES": 1,
-        "_horizon.dynkin.RETRIES": 1,
+        "_chains.base.RETRIES": 1,
         "_horizon.events.LEAST_TRIALS": 0,
         "_horizon.events.LEAST_LOOKS": 0,
     },
@@ -167,7 +161,7 @@ def stops():
 
 
 def tight():
-    """It reaches the largest fits. A cap lets it go on past GIVE_UP."""
+    """A cap lets it go on past GIVE_UP."""
     run, truth = to_tol("A double knock-out call", 0.1)
     return {"A double knock-out call": (partial(run, paths=10**7), truth)}
 
@@ -195,7 +189,8 @@ def rare():
 def curves():
     count, truth = mc.Jumps([1, -1], lambda x: [10.0, x]), 0.1 + 1e3 * stats.poisson(10).sf(25)
     tail = posed(count, lambda x: x / 100 + 1e3 * (x > 25), 0, truth, time=20, paths=2000)
-    return {name: curve(name) for name in jumps.CURVES} | {"a high count": tail}
+    early = posed(count, np.positive, 0, -10 * np.expm1(-2), time=2, tol=3e-3)
+    return {name: curve(name) for name in jumps.CURVES} | {"a high count": tail, "a mean": early}
 
 
 def counts():
@@ -218,8 +213,8 @@ def thinning():
     slow, rung = mc.Jumps([1], lambda x: 0.5 * (x == 0)), 4 - 3.1 * np.exp(-0.45)
     return {
         "seasons": mean(lambda x, t: 5 + 4 * np.sin(t), 5),
-        "slow seasons": mean(lambda x, t: 5 - 4 * np.cos(t / 300), None),
-        "pulses": mean(lambda x, t: 1 + 50 * (t % 1 > 0.98), 2),
+        "a rare feast": mean(lambda x, t: 5 + 5 * (t % 1000 > 990), None),
+        "pulses": mean(lambda x, t: 5 + 10 * (t % 1 > 0.9997), 5.003),
         "a peak for each count": mean(lambda x, t: 5 + 4 * np.sin(t + x / 3), None),
         "a hidden pulse": posed(hidden, np.positive, 0, pulsed, time=1, paths=20_000),
         "a moving peak": posed(crowd, np.positive, 0, time=4, paths=2000),
