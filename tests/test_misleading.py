@@ -50,10 +50,10 @@ def test_the_interval_holds_the_truth(name):
 @pytest.mark.parametrize("options", [{}, {"degree": 2}], ids=["default", "degree 2"])
 @pytest.mark.parametrize("name", sorted(CASES.keys() - FINITE))
 def test_a_mean_that_does_not_exist_is_called_so(name, options):
-    """The tail index misses GARCH once in six. Four misses in six runs then have a chance of 1%."""
+    """The tail index misses GARCH once in twenty, and so thrice in six with a chance of 0.2%."""
     results = [quietly(mc.estimate, *CASES[name][:3], rng=seed, **options) for seed in range(6)]
     assert all(result.value > 0 and result.warnings for result in results)
-    assert sum("may not exist" in " ".join(result.warnings) for result in results) >= 3
+    assert sum("may not exist" in " ".join(result.warnings) for result in results) >= 4
 
 
 @pytest.mark.parametrize("name", ["washboard", "junction"])

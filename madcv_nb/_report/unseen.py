@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.checks import Array
 
@@ -73,9 +74,9 @@ SPAN = 30.0  # a ratio of rates, wide enough to see through the noise of splitti
 def tail_index(unseen: Unseen) -> float:
     """The a for which effects above s have a count like s**-a, as far out as we can see."""
     sizes, counts = unseen.largest_first()
-    rate = np.cumsum(counts)
-    if len(rate) < 24:
+    if len(counts) < 24:
         return np.inf
+    rate = np.cumsum(np.median(sliding_window_view(np.pad(counts, 2, "reflect"), 5), axis=1))
     first = min(rate[8], 9 * SPAN * np.quantile(counts, 0.1))  # among the rarest that we saw
     if (span := min(SPAN, (rate[-1] / first / 4) ** 0.5)) < SPAN / 4:
         return np.inf
