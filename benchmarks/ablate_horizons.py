@@ -51,16 +51,16 @@ RULES = {  # the problems, and for each threshold or function what turns it off
     },
     "tight": {"_horizon.time_steps.HALVINGS": 0, "_fit.long_run.LEAP": NEVER},
     "steps": {
-        "_horizon.time_steps._prices": lambda *given: None,
-        "_horizon.time_steps._is_reached": lambda *given: False,
+        "_horizon.scheme._prices": lambda *given: None,
+        "_horizon.scheme._is_reached": lambda *given: False,
         "_horizon.time_steps.COARSEST_STEPS": 1,
         "_horizon.time_steps.REACH_RATIO": NEVER,
         "_horizon.time_steps.UNFOLLOWED": NEVER,
     },
     "poles": {
-        "_horizon.time_steps._guarded": lambda *given: None,
-        "_horizon.time_steps.REFUSED": 1.0,
-        "_horizon.time_steps.WEAK_POLE": NEVER,
+        "_horizon.scheme._guarded": lambda *given: None,
+        "_horizon.scheme.REFUSED": 1.0,
+        "_horizon.scheme.WEAK_POLE": NEVER,
     },
     "rare": {
         "_horizon.far_paths.FURTHEST": 0,

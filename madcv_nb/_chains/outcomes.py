@@ -54,11 +54,10 @@ class Cells:
         }
 
 # %% ../../nbs/library/chains/outcomes.ipynb #b5aec887
-MOST_OUTCOMES, MOST_NUMBERS = 32, 96  # and in all the outcomes of one step
-MOST_STATE_KINDS = 256  # of state
-TRIED_LEVELS = np.linspace(
-    1e-12, 1 - 1e-12, 2 * MOST_OUTCOMES
-)  # beyond these, rounding makes outcomes
+MOST_OUTCOMES = 32
+MOST_NUMBERS = 96  # in all the outcomes of one step, at each of which the fit evaluates its terms
+MOST_STATE_KINDS = 256  # each has a row of steps
+TRIED_LEVELS = np.linspace(1e-12, 1 - 1e-12, 2 * MOST_OUTCOMES)  # beyond, rounding makes outcomes
 CUT_BISECTIONS = 46  # to the last bit
 
 
@@ -68,30 +67,20 @@ def _steps(transition: Transition, law: Any, states: Array) -> list[Array] | Non
     def outcomes(owners: Any, levels: Array) -> Array:
         return transition.move(states[owners], law.ppf(levels)[:, None], "An outcome")["end"]
 
-    grid = outcomes(
-        np.arange(len(states)).repeat(len(TRIED_LEVELS)), np.tile(TRIED_LEVELS, len(states))
-    )
+    owners = np.arange(len(states)).repeat(len(TRIED_LEVELS))
+    grid = outcomes(owners, np.tile(TRIED_LEVELS, len(states)))
     grid, most = grid.reshape(len(states), len(TRIED_LEVELS), -1), MOST_NUMBERS // transition.d
     owners, at = np.nonzero(np.diff(grid, axis=1).any(axis=2))
-    low, high, left, right = (
-        TRIED_LEVELS[at],
-        TRIED_LEVELS[at + 1],
-        grid[owners, at],
-        grid[owners, at + 1],
-    )
+    low, high = TRIED_LEVELS[at], TRIED_LEVELS[at + 1]
+    left, right = grid[owners, at], grid[owners, at + 1]
     for _ in range(CUT_BISECTIONS if len(owners) else 0):
         if np.bincount(owners).max() >= min(MOST_OUTCOMES, most):
             return None
         between = outcomes(owners, middle := (low + high) / 2)
-        halves: Any = (
-            (owners, owners),
-            (low, middle),
-            (middle, high),
-            (left, between),
-            (between, right),
-        )
         kept = np.vstack([left != between, between != right]).any(axis=1)
-        owners, low, high, left, right = (np.concatenate(pair)[kept] for pair in halves)
+        owners = np.r_[owners, owners][kept]
+        low, high = np.r_[low, middle][kept], np.r_[middle, high][kept]
+        left, right = np.r_[left, between][kept], np.r_[between, right][kept]
     return [np.sort(low[owners == i]) for i in range(len(states))]
 
 

@@ -230,13 +230,9 @@ class Group:
 
     def _drop(self, block: Block, stops: Any, unused: Array) -> None:
         """Record where these paths stopped, and any noise that came after their crossings."""
-        done, going, boundary = (
-            np.flatnonzero(stops),
-            np.flatnonzero(stops == 0),
-            self.horizon.boundary,
-        )
+        done, going = np.flatnonzero(stops), np.flatnonzero(stops == 0)
         stopped, rows = self.live[done], (stops[done] - 1) * len(stops) + done
-        if boundary:
+        if boundary := self.horizon.boundary:
             self.ends[:, stopped], unused[:, done] = boundary.crossings(block, rows)
         else:
             self.ends[:, stopped] = block["end"].T[:, rows]

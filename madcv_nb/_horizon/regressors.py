@@ -113,12 +113,8 @@ def _sum_terms(
                 copy_into(noise[g, t, at:], work[-1, :size])
                 if weights.size:
                     for k in range(len(out)):
-                        own = weights[stages[t], k]
-                        _add(
-                            work,
-                            sums + k,
-                            _weighted(work, features, own, offsets[g], offsets[g + 1]),
-                        )
+                        own, first, last = weights[stages[t], k], offsets[g], offsets[g + 1]
+                        _add(work, sums + k, _weighted(work, features, own, first, last))
                 else:
                     for j in range(offsets[g], offsets[g + 1]):
                         _add(work, sums + j, load(work, features[j]))
@@ -165,10 +161,8 @@ class Regressors:
     def frame(self, states: Array, direction: Array) -> Array:
         """For these typical states, as (coordinate, path), and this direction of the index."""
         ordered, last = np.sort(np.vstack([states, direction @ states]), axis=1), len(states.T) - 1
-        outside, shares = (
-            round(CLIPPED * last),
-            (np.arange(self.ramps + 1) + 0.5) / (self.ramps + 1),
-        )
+        outside = round(CLIPPED * last)
+        shares = (np.arange(self.ramps + 1) + 0.5) / (self.ramps + 1)
         knots = ordered[-1, np.rint(last * shares).astype(int)]
         low = np.append(ordered[:-1, outside], knots[:-1])
         high = np.append(ordered[:-1, last - outside], knots[1:])

@@ -121,7 +121,7 @@ def _bridge(splits: Any, noise: Array) -> None:
 
 @kernel
 def _reflect(mirror: Array, places: Any, along: Array, noise: Array) -> None:
-    """Reflect some rows in the plane normal to a unit vector. `along` starts at zero."""
+    """Reflect these places in the plane normal to a unit vector. `along` starts at zero."""
     for j in range(len(mirror)):
         row, weight = noise[places[j]], mirror[j]
         for i in range(len(along)):
