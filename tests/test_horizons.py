@@ -279,10 +279,10 @@ def test_a_pole_that_the_paths_reach_is_warned_of():
 
 
 def test_steps_that_are_all_refused_are_shortened():
-    """The drift is stiff too. The square's mean settles at 3/200, and the clock goes on."""
-    sde = mc.Diffusion(lambda x: 1 / x - 100 * x)
-    result = mc.expectation(sde, lambda x, t: t * x * x, 0.3, time=0.5, tol=1e-3, rng=0)
-    assert meets(result, 0.5 * 3 / 200, 1e-3)
+    """The well is narrow and stiff. The square's mean settles at 3/2000, and the clock goes on."""
+    sde = mc.Diffusion(lambda x: 1 / x - 1000 * x)
+    result = mc.expectation(sde, lambda x, t: t * x * x, 0.02, time=0.05, tol=2e-5, rng=0)
+    assert meets(result, 0.05 * 3 / 2000, 2e-5)
 
 
 def test_time_with_independent_paths():

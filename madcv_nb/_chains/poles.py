@@ -21,7 +21,7 @@ def beside_poles(drift: Callable[[Array], Array], x0: Array) -> Array:
     scale, directions = 1 + np.abs(x0).max(), np.random.default_rng(0).random((WALKS, x0.size))
     x = x0 + scale * np.geomspace(0.01, 10, WALKS)[:, None] * (2 * directions - 1)
     first = pull = drift(x)
-    strides = np.full((WALKS, 1), scale / 8)
+    strides = np.minimum(np.abs(x - x0).max(axis=1, keepdims=True), scale) / 8
     for _ in range(STRIDES):
         ahead = x - strides * pull / np.abs(pull).max(axis=1, keepdims=True)
         there = drift(np.where(np.isfinite(ahead), ahead, x))
