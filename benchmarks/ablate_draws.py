@@ -58,16 +58,17 @@ RULES = {  # the problems, and for each rule the value that turns it off
         "_draws.statistics.UNSEEN": 0.0,
         "_draws.jackknife.OUTERMOST": 1,
         "_draws.jackknife.STEEPNESS": 1000,
-        "_draws.jackknife.FEWEST_STRETCHES": 2,
         "_draws.jackknife.RESOLUTION": 0.0,
         "_draws.corrector.HEAVY": 0.0,
         "_draws.corrector.EXPONENTIAL": 0.0,
         "_draws.corrector.FOLLOWED": 0.0,
     },
+    "skewed": {"_draws.own_terms.NEIGHBOUR_FIELDS": NEVER, "_draws.stand_ins.DRAWS_PER_FIELD": 1},
     "cosines": {
         "_draws.jackknife.MOST_UNEVEN": NEVER,
         "_draws.jackknife.STRETCH_TIMES": 1e-9,
         "_draws.shared_terms.DRAWS_PER_KERNEL": 1,
+        "_draws.jackknife.FEWEST_STRETCHES": 2,
     },
     "edges": {
         "_controls.density.LOG_FALL": np.inf,
@@ -142,6 +143,13 @@ def from_law(law, score, seed):
     return partial(tabled, fit, truth=np.array([law.mean(), law.std(), *law.ppf(LEVELS)]))
 
 
+def side_by_side(n, d, seed):
+    """Four rows of a short run on d independent skewed coordinates, with no model."""
+    (law, score), x = LAWS[0], drawn(LAWS[0][0], [n, d], 0, seed)
+    fit = Record({"x": x[..., :4]}, x, None, scores=score(x))
+    return partial(tabled, fit, truth=np.array([law.mean(), law.std(), *law.ppf(LEVELS)]))
+
+
 def of_cosines(law, score, shape, rho, seed):
     x, truth = drawn(law, shape, rho, seed), np.cos(law.ppf(np.arange(0.5, 1e5) / 1e5)).mean()
 
@@ -192,6 +200,8 @@ def from_path(d, x0):
 def problems(kind, folder):
     if kind == "laws":
         return [from_law(*law, seed) for law in LAWS for seed in range(15)]
+    if kind == "skewed":
+        return [side_by_side(*size, seed) for size in [(100, 4), (250, 20)] for seed in range(5)]
     if kind == "cosines":
         return [of_cosines(*case, seed) for case in COSINES for seed in range(10)]
     if kind == "edges":

@@ -71,9 +71,9 @@ HIGHEST = 3  # degree of a field, or of a stand-in
 class LocalFields:
     """The fields g e_i, for monomials g of a few coordinates. Arrays end with the draws."""
 
-    def __init__(self, draws: Array, scores: Array) -> None:
+    def __init__(self, draws: Array, scores: Array, most: float = FREE_TERMS) -> None:
         size, d = draws.shape
-        self.most = most = min(FREE_TERMS, size / DRAWS_PER_FIELD)
+        self.most = most = min(most, size / DRAWS_PER_FIELD)
         degree = max(k for k in range(HIGHEST + 1) if k == 0 or d * comb(d + k, k) <= most)
         self.degree, self.run = degree, whitened(draws, scores, whitening(draws))
         self.terms = field_terms(self.run, degree)
