@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
-from scipy import interpolate, special
+from scipy import interpolate, optimize, special
 
 import madcv_nb as mc
 from madcv_nb._draws.read_fit import read_fit
@@ -66,6 +66,36 @@ def plain(values):
     return np.stack([values.mean(-1), values.std(-1), *np.quantile(values, LEVELS, axis=-1)], -1)
 
 
+FINE = 200_001
+
+
+def along(weights, axis, values):
+    """The columns of a quantity that has these values along one axis, on a finer grid."""
+    marginal = np.moveaxis(weights, axis, 0).reshape(weights.shape[axis], -1).sum(axis=1)
+    spline = interpolate.make_interp_spline(
+        np.linspace(0, 1, len(marginal)), np.log(marginal + 1e-300), 5
+    )
+    mass = special.softmax(spline(np.linspace(0, 1, FINE)))
+    quantiles = np.interp(LEVELS, mass.cumsum() - mass / 2, values)
+    return [mass @ values, np.sqrt(mass @ (values - mass @ values) ** 2), *quantiles]
+
+
+def conjugate(logp, axes, laws):
+    """The true columns by name, for a model whose other parameters have known laws on a grid."""
+    weights, truths = special.softmax(logp), {}
+    for i, (name, (nodes, link)) in enumerate(axes.items()):
+        truths[name] = along(weights, i, link(np.linspace(nodes[0], nodes[-1], FINE)))
+    for name, law in laws.items():
+        mean = np.sum(weights * law.mean())
+        sd = np.sum(weights * (law.var() + (law.mean() - mean) ** 2)) ** 0.5
+
+        def excess(at, level, law=law):
+            return np.sum(weights * law.cdf(at)) - level
+
+        truths[name] = [mean, sd, *(optimize.brentq(excess, 0, mean + 5 * sd, p) for p in LEVELS)]
+    return truths
+
+
 def quadrature(fit, name, rows):
     """The true columns of those rows that a grid over the hyperparameters gives, by name.
 
@@ -78,7 +108,10 @@ def quadrature(fit, name, rows):
     order = x.argsort(axis=0)
     rises = [[np.diff(s[o]).min() > -1e-5 for o in order.T] for s in scales.T]
     hyper, which = np.flatnonzero(np.any(rises, axis=0)), np.argmax(rises, axis=0)
-    block, count = np.setdiff1d(np.arange(x.shape[1]), hyper), {1: 200, 3: 24, 4: 14}[len(hyper)]
+    block, count = (
+        np.setdiff1d(np.arange(x.shape[1]), hyper),
+        {1: 200, 2: 60, 3: 24, 4: 14}[len(hyper)],
+    )
 
     # Each axis is even in t, and widens in the tails as sinh does.
     centre, unit = (
@@ -135,15 +168,9 @@ def quadrature(fit, name, rows):
         found.append(at)
     truths, draws = list(np.transpose(found)), list(draws.T)
     for i, j in enumerate(hyper):
-        marginal = (
-            np.moveaxis(weights.reshape([count] * len(hyper)), i, 0).reshape(count, -1).sum(1)
-        )
-        fine = np.linspace(low[i], high[i], 200_001)
-        mass = np.exp(interpolate.make_interp_spline(t[i], np.log(marginal + 1e-300), 5)(fine))
         link = np.exp if scales[:, which[j]].min() > 0 else np.tanh
-        at, mass = link(centre[i] + 2 * unit[i] * np.sinh(fine)), mass / mass.sum()
-        quantiles = np.interp(LEVELS, mass.cumsum() - mass / 2, at)
-        truths.append([mass @ at, np.sqrt(mass @ (at - mass @ at) ** 2), *quantiles])
+        at = centre[i] + 2 * unit[i] * np.sinh(np.linspace(low[i], high[i], FINE))
+        truths.append(along(weights.reshape([count] * len(hyper)), i, link(at)))
         draws.append(link(x[:, j]))
     gaps = abs(rows[:, None, :50] - np.array(draws)[:, :50]).max(axis=2) / rows.std(axis=1)[:, None]
     return np.where(gaps.min(axis=1)[:, None] < 1e-3, np.array(truths)[gaps.argmin(axis=1)], np.nan)
@@ -167,10 +194,16 @@ def study(name, runs, cache):
         runs - 1
     )  # the other runs' mean errs too
     covered = abs(gaps) <= 1.96 * np.hypot(errors, theirs)
+    misses = ours * np.nan
     if name in models.SCALES:
         misses = ours - quadrature(fit, name, rows.reshape(len(rows), -1))
-        squares = np.where(np.isnan(misses[0]), squares, (misses**2).mean(axis=0))
-        covered = np.where(np.isnan(misses), covered, abs(misses) <= 1.96 * errors)
+    elif name in models.CONJUGATE:
+        misses = ours - [*map(conjugate(*models.CONJUGATE[name]()).get, tables[0].index)]
+    squares = np.where(np.isnan(misses[0]), squares, (misses**2).mean(axis=0))
+    covered = 1.0 * np.where(np.isnan(misses), covered, abs(misses) <= 1.96 * errors)
+    for owner, columns in models.NO_MOMENTS.get(name, {}).items():
+        absent = np.ix_(tables[0].index.str.startswith(owner), columns)
+        squares[absent] = covered[:, *absent] = np.nan
     live = plain_variance[:, 0] > 1e-12
     owners = tables[0].index[live].str.split("[").str[0]
     warned = np.array([table["warning"] != "" for table in tables])
@@ -181,10 +214,12 @@ def report(name, owners, gains, covered, warned):
     for owner in owners.unique():
         own = owners == owner
         cells = [f"{float(f'{gain:.2g}'):,g}" for gain in np.median(gains[own], axis=0)]
-        shares = [f"{share:.0%}" for share in (covered[:, own].mean(), warned[:, own].mean())]
+        shares = [f"{share:.0%}" for share in (np.nanmean(covered[:, own]), warned[:, own].mean())]
         print("|", " | ".join([name, f"`{owner}`", *cells, *shares]), "|")
     print(
-        f"| {name} | covered |", " | ".join(f"{c:.0%}" for c in covered.mean(axis=(0, 1))), "| | |"
+        f"| {name} | covered |",
+        " | ".join(f"{c:.0%}" for c in np.nanmean(covered, (0, 1))),
+        "| | |",
     )
 
 

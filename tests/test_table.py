@@ -9,6 +9,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 import madcv_nb as mc
+from madcv_nb._draws.block import Model, find_block
 
 pytestmark = pytest.mark.filterwarnings("error::madcv_nb.ReliabilityWarning")
 
@@ -133,6 +134,22 @@ def test_a_scale_for_every_coordinate():
     assert table.attrs["hyperparameters"] == 8
     check(table, "h[0]", log_gamma(SHAPE), 10)
     check(table, "z[0]", STUDENT, 10)
+
+
+def test_the_scale_of_a_random_walk_is_found_among_its_tightly_correlated_steps():
+    sums = np.tril(np.ones((25, 25)))
+    gram, rng = 4 * sums.T @ sums, np.random.default_rng(0)
+
+    def evaluate(x):
+        h, z = x[:, :1], x[:, 1:]
+        pull = np.exp(2 * h) * (z @ gram)
+        misfit = (pull * z).sum(axis=1, keepdims=True)
+        return -(misfit[:, 0] + (x * x).sum(axis=1)) / 2, np.hstack([-misfit - h, -pull - z])
+
+    for h in rng.normal(0, 0.4, (3, 500)):
+        roots = np.linalg.cholesky(np.linalg.inv(np.eye(25) + np.exp(2 * h)[:, None, None] * gram))
+        x = np.column_stack([h, (roots @ rng.normal(size=(500, 25, 1)))[..., 0]])
+        assert find_block(Model(evaluate), x, evaluate(x)[1]).hyper == [0]
 
 
 def test_stored_scores_gain_by_neighbours_and_sums_over_groups():

@@ -63,22 +63,22 @@ class OwnTerms:
             [*(r * slope + p * score for p, r in zip(psi, rates, strict=True)), self.neighbours]
         )
 
-    def corrected(self, f: Array, terms: Array) -> Array:
-        """A series, less its fit by these terms."""
+    def corrected(self, f: Array, terms: Array) -> tuple[Array, Array]:
+        """A series less its fit by these terms, and the part of that fit that varies by fold."""
         basis, means = self.shared
         rest = terms - (parts := terms @ basis.T) @ basis
         new = np.linalg.norm(rest, axis=1) > SPANNED * np.linalg.norm(terms, axis=1)
         if not new.any():
-            return f
+            return f, 0 * f
         terms, rest, parts, gaps = terms[new], rest[new], parts[new], f[None] - f.mean()
         weights = cross_weights(rest, gaps - gaps @ basis.T @ basis)
         common = weights.mean(axis=0)  # a later fit could not undo shared parts that vary by fold
-        left = rest + (parts @ means)[:, None]
-        found = f - (common @ terms + cross_fitted(weights - common, left))[0]
-        return np.asarray(found if np.isfinite(found).all() else f)
+        varying = cross_fitted(weights - common, rest + (parts @ means)[:, None])[0]
+        found = f - (common @ terms)[0] - varying
+        return (found, varying) if np.isfinite(found).all() else (f, 0 * f)
 
-    def smooth(self, f: Array) -> Array:
-        """The corrected series of a smooth function of the quantity."""
+    def smooth(self, f: Array) -> tuple[Array, Array]:
+        """`corrected`, for a smooth function of the quantity."""
         if not self.normal:
             return self.corrected(f, self.neighbours)
         centre, scale, u = self.stand[:3]
@@ -86,8 +86,8 @@ class OwnTerms:
         return self.corrected(f, self._terms(psi, [0, 0, scale**2, scale, 2 * scale * u]))
 
     @np.errstate(all="ignore")  # a term that overflows is left out
-    def kinked(self, f: Array, jump: float) -> Array:
-        """The corrected series of an indicator that jumps where the stand-in passes `jump`."""
+    def kinked(self, f: Array, jump: float) -> tuple[Array, Array]:
+        """`corrected`, for an indicator that jumps where the stand-in passes `jump`."""
         centre, scale, u = self.stand[:3]
         g, slope = kink(u, a := (jump - centre) / scale)
         psi, rates, t = [g], [slope], u - a

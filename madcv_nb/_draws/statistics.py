@@ -17,6 +17,7 @@ from .jackknife import Regression, Solver, blended, plain_fit
 from .own_terms import SMALL, OwnTerms, Space
 from .shared_terms import stein_fits
 from .stand_ins import whole_block
+from .._run.sample import FOLDS
 
 # %% ../../nbs/library/draws/statistics.ipynb #b6e109f1
 class Way(NamedTuple):
@@ -119,13 +120,21 @@ class Quantities:
         leak = self.flux * np.ptp(f, axis=1)
         return Found(f.T, found._replace(error=np.hypot(found.error, leak)))
 
+    def _fits(self, way: Way, pairs: Iterable[Any], unseen: Any = 0.0) -> list[Regression]:
+        """The shared fits to series that their own terms corrected. Each error allows for those."""
+        left, varying = map(np.column_stack, zip(*pairs, strict=True))
+        more = np.hypot(FOLDS**0.5 * plain_fit(varying, self.stretches).error, unseen / len(left))
+        fit = blended(solve(left) for solve in way.shared)
+        return [fit._replace(error=np.hypot(fit.error, more))] if fit else []
+
     def _smooth(self, f: Array) -> Found:
         """The mean of a smooth function of each quantity."""
-        fits: list[Regression] = []
+        fits = []
         for way, own in zip(self.ways, self._own, strict=True):
-            rows = list(map(OwnTerms.smooth, own, f)) if way.space and way.space.block else f
-            left = np.column_stack(list(rows))
-            fits += (solve(left) for solve in way.shared)
+            has_own = way.space and way.space.block
+            fits += self._fits(
+                way, map(OwnTerms.smooth, own, f) if has_own else zip(f, 0 * f, strict=True)
+            )
         return self._blend(f, fits)
 
     @cached_property
@@ -148,13 +157,12 @@ class Quantities:
         """The probability that each of these quantities is at most its entry in `at`."""
         f, fits = 1.0 * (self.y[which] <= at[:, None]), []
         for way, own in zip(self.ways, self._own, strict=True):
-            left, unseen = f.T.copy(), np.zeros(len(at))
+            pairs, unseen = list(zip(f, 0 * f, strict=True)), np.zeros(len(at))
             for column, j in enumerate(which if own else ()):
                 ordered = np.array([self._ordered[j], own[j].ordered])
                 series, jump, between = _indicator(self.y[j], own[j].guess, ordered, at[column])
-                left[:, column], unseen[column] = own[j].kinked(series, jump), between + UNSEEN
-            if not way.means_only and (fit := blended(solve(left) for solve in way.shared)):
-                fits.append(fit._replace(error=np.hypot(fit.error, unseen / len(left))))
+                pairs[column], unseen[column] = own[j].kinked(series, jump), between + UNSEEN
+            fits += [] if way.means_only else self._fits(way, pairs, unseen)
         return self._blend(f, fits)
 
     def _solved(self, which: Any, p: Array, start: Array, spacing: Array) -> Regression:
