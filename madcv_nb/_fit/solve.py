@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['JITTER', 'SOLVER_ROUNDS', 'MANY_PRODUCTS', 'Basis', 'Moments', 'ridge_solution', 'Fit', 'residuals', 'corrected',
-           'solve', 'suggest']
+           'by_ridge', 'solve', 'suggest']
 
 # %% ../../nbs/library/fit/solve.ipynb #101c9afd
 import warnings
@@ -159,17 +159,17 @@ def _fits(basis: Basis, moments: Moments, ridge: float) -> Iterator[Fit]:
 
 
 @np.errstate(all="ignore")  # high powers may overflow, and then score infinitely badly
-def solve(
-    basis: Basis,
-    sample: Sample,
-    stride: int,
-    ridges: Sequence[float] = (0.0,),
-    far: Block | None = None,
-) -> list[Fit]:
-    """Fit a basis to each component of f, with the ridge that does best on held-out folds."""
+def by_ridge(
+    basis: Basis, sample: Sample, stride: int, ridges: Sequence[float], far: Block | None = None
+) -> list[list[Fit]]:
+    """For each ridge, a fit of this basis to each component of f."""
     moments = Moments(basis, sample, stride, far)
-    by_component = zip(*(_fits(basis, moments, ridge) for ridge in ridges), strict=True)
-    return [min(fits, key=lambda fit: fit.error) for fits in by_component]
+    return [list(_fits(basis, moments, ridge)) for ridge in ridges]
+
+
+def solve(basis: Basis, sample: Sample, stride: int) -> list[Fit]:
+    """The same, with no ridge."""
+    return by_ridge(basis, sample, stride, [0.0])[0]
 
 # %% ../../nbs/library/fit/solve.ipynb #214087f9
 MANY_PRODUCTS = 2000  # among this many most are useless, and show what chance alone can reach
