@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.checks import Array
-from .._report.budget import Bias, Mean
+from .._report.budget import Mean
 from .._report.doubts import Doubt
 from .._report.report import Outcome
 from .._report.richardson import CLEAR
@@ -32,10 +32,6 @@ class Need(NamedTuple):
     finer: float  # the steps in each unit of time
 
 
-def _only_bias_blocks(mean: Mean, tol: float) -> bool:
-    return replace(mean, bias=Bias()).bar.half_width() <= tol
-
-
 def need_of(mean: Mean, tol: float) -> Need:
     """For one component. It is (1, 1) if the tolerance is met."""
     if mean.bar.half_width() <= tol:
@@ -43,7 +39,7 @@ def need_of(mean: Mean, tol: float) -> Need:
     if mean.error == np.inf:
         return Need(UNSEEN_GROWTH, 1.0)
     step, target = mean.bias, tol / 2
-    believed = step.size > CLEAR * step.noise or _only_bias_blocks(mean, tol)
+    believed = step.size > CLEAR * step.noise
     seen = math.sqrt(max(step.size**2 - step.noise**2, 0)) if believed else 0.0
     bias, finer = max(seen, step.foreseen), 1.0
     if bias > BIAS_SHARE * tol:
