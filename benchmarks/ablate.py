@@ -103,6 +103,7 @@ RULES = {  # the problems, and for each rule what turns it off
         "_fit.measure.REFINEMENTS": 0,
         "_fit.measure.UNRESOLVED": {},
         "_tails.excursions.FINER": 1,
+        "_tails.excursions._with_strip": lambda problem, sample, tails, rng: tails,
     },
     "to a tolerance": {
         "_fit.long_run.TRUSTED_ESS": 0,

@@ -167,6 +167,20 @@ def test_stored_scores_gain_by_neighbours_and_sums_over_groups():
     assert abs(table.loc["z[1]", "50%"]) < 4.5 * table.loc["z[1]", "mcse_50%"] < 0.02
 
 
+@pytest.mark.parametrize("draw", [0, 1])
+def test_one_infinite_draw_makes_no_constant(draw):
+    x, axes = np.random.default_rng(0).normal(size=(4, 200, 1)), ("chain", "draw", "k")
+    y = x[..., 0].copy()
+    y[0, draw] = -np.inf
+    groups = {
+        "posterior": xr.Dataset({"y": (axes[:2], y)}),
+        "sample_stats": xr.Dataset({"unconstrained_draw": (axes, x), "gradient": (axes, -x)}),
+    }
+    with pytest.warns(mc.ReliabilityWarning, match="NaN or infinite"):
+        table = mc.summary(xr.DataTree.from_dict(groups))
+    assert table.loc["y", COLUMNS].isna().all()
+
+
 def test_quantiles_are_in_order_and_inside_the_support():
     x = np.log(np.random.default_rng(0).gamma(0.5, size=(4, 250)))
     posterior = mc.Posterior(

@@ -48,6 +48,7 @@ def rows_of(record: Record, chosen: Iterable[str]) -> TableRows:
         blur = 4 * np.finfo(np.float32 if array.dtype == np.float32 else float).eps
         with np.errstate(invalid="ignore"):
             still = np.ptp(part, axis=(0, 1)) <= blur * np.abs(part[0, 0])
+        still &= np.isfinite(part[0, 0])
         fixed.append(still & (array.dtype.kind == "f") & ~np.isin(part, (0, 1)).all())
     if not names:
         raise ValueError("there is nothing to summarise: var_names is empty, or its variables are")

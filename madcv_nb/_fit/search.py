@@ -49,7 +49,7 @@ def with_losses(fits: Sequence[Fit], plain: Sequence[Fit], costs: Costs, tails: 
     return found
 
 # %% ../../nbs/library/fit/search.ipynb #ca5e79c8
-RIDGES = 0.0, 1e-4, 1e-2, 1.0  # in visits
+RIDGES = 0.0, 1e-4, 1e-2, 1.0  # imagined visits to each term's peak
 
 
 def graded(basis: Basis, plain: Sequence[Fit], costs: Costs, tails: Tails) -> list[Fit]:

@@ -61,13 +61,13 @@ class Tails:
     wandering: tuple[int, ...] = ()  # the watched variables that have no stationary law
     adrift: tuple[int, ...] = ()  # those of them that a run may well see wander
     excursions: Excursions | None = None  # to score on
-    far_rows: Block | None = None  # from other excursions, to fit on
+    far_rows: Block | None = None  # from other excursions and from the strip, to fit on
     strip: Block | None = None  # states beside a pole, which no run visits
     plain: Sequence[Unseen] = ()  # for each component of f, in a run of one step
     trapped: Any = False  # for each, whether it is different where paths escape to
     index: float = np.inf  # the tail index of the state's distance, summed over excursions
     escapes: Array | None = None  # some states at which such paths were left
-    importance: Any = None  # that gives each state its level
+    importance: Any = None  # gives each state its level, which says how far out it is
     frontier: float = 0.0  # the level as far as which features should stand
     reach: float = np.inf  # the greatest level from which the chain is known to come home
 
