@@ -99,3 +99,33 @@ def walls_and_breaks() -> dict[str, Case]:
             1 - sum(4**n / special.factorial(n) ** 2 for n in range(6)) / special.i0(4),
         ),
     }
+
+
+def more_poles() -> dict[str, Case]:
+    """Poles with a rough f, in one dimension and in several."""
+    spring = mc.Diffusion(lambda q: -q / 2 / (1 - q @ q / 10))
+    pair = mc.ULA(lambda x: 2 * np.array([1, -1]) / (x[0] - x[1]) - x)
+    orthant = mc.ULA(lambda x: np.array([2, 3, 4]) / x - 1)
+
+    def atom(r):
+        return 4 * (r**-12 - r**-6) + 2 * (r - 1) ** 2
+
+    bond = mc.ULA(lambda r: 48 * r**-13 - 24 * r**-7 - 4 * (r - 1))
+    return {
+        "a stretched spring": Case(
+            spring, lambda q: q @ q > 5, np.ones(2), stats.beta.sf(0.5, 1, 6)
+        ),
+        "two close charges": Case(
+            pair, lambda x: x[0] - x[1] < 1, [1, -1], stats.chi.cdf(0.5**0.5, 3)
+        ),
+        "the least of three gammas": Case(
+            orthant, lambda x: x.min() > 1, np.ones(3), stats.gamma.sf(1, [3, 4, 5]).prod()
+        ),
+        "a short bond": Case(bond, lambda r: r < 1, 1.2, on_line(atom, lambda r: r < 1, 0.6, 6)),
+        "a beta's kink": Case(
+            mc.ULA(lambda x: 1.5 / x - 2 / (1 - x)),
+            lambda x: abs(x - 0.3),
+            0.5,
+            on_line(lambda x: -np.log(x**1.5 * (1 - x) ** 2), lambda x: abs(x - 0.3), 0, 1),
+        ),
+    }

@@ -13,7 +13,7 @@ from cases.misleading import misleading_cases
 from cases.shaped import sde_cases, shape_cases
 from cases.special import pole_cases
 from edges import edge_cases, later_edge_cases
-from held_out import held_out_cases, walls_and_breaks
+from held_out import held_out_cases, more_poles, walls_and_breaks
 
 import madcv_nb as mc
 from madcv_nb._report.results import rounded
@@ -66,7 +66,9 @@ def verdicts(results: list[mc.Estimate], truth: float) -> list[str]:
 
 def misleading(seeds: range, name: str) -> list[list[str]]:
     """Case, Covered, Warned, Misled, Plain, VRF"""
-    case = (misleading_cases() | held_out_cases() | walls_and_breaks() | pole_cases())[name]
+    case = (
+        misleading_cases() | held_out_cases() | walls_and_breaks() | more_poles() | pole_cases()
+    )[name]
     results = runs(case, seeds)[0]
     plain = percent(covered([result.plain for result in results], case.truth))
     return [[name, *verdicts(results, case.truth), plain, rounded(gain(results))]]
@@ -112,6 +114,7 @@ PARTS = {  # the function for a row, the cases, and the usual number of seeds
     "misleading": (misleading, misleading_cases, 100),
     "held-out": (misleading, held_out_cases, 100),
     "walls": (misleading, walls_and_breaks, 100),
+    "more-poles": (misleading, more_poles, 100),
     "poles": (misleading, pole_cases, 100),
     "sde": (sde, sde_cases, 100),
     "edges": (edges, edge_cases, 100),
