@@ -86,10 +86,14 @@ def test_a_very_slow_coordinate_does_not_leak_into_the_estimate():
 
 
 def test_a_fit_that_is_exact_only_where_the_run_went():
-    edge, deviation = 5.0, 1.9**-0.5
-    result = mc.estimate(AR, lambda x: max(x, -edge * deviation), 0.0, 10_000, rng=0)
+    """The error bar depends on how far splitting got, so we take the median of several."""
+    edge, deviation, errors = 5.0, 1.9**-0.5, []
     truth = deviation * (stats.norm.pdf(edge) - edge * stats.norm.sf(edge))
-    assert abs(result.value - truth) < 4 * result.standard_error < truth
+    for seed in range(7):
+        result = mc.estimate(AR, lambda x: max(x, -edge * deviation), 0.0, 10_000, rng=seed)
+        assert abs(result.value - truth) < 4 * result.standard_error
+        errors.append(result.standard_error)
+    assert np.median(errors) < truth
 
     laws = [stats.norm(), stats.bernoulli(1e-6)]
     jumpy = mc.Chain(lambda x, xi: 0.9 * x + xi[0] + 20 * xi[1], laws)

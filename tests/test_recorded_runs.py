@@ -186,7 +186,8 @@ def test_stein_at_a_given_degree_is_least_squares():
     assert mc.stein(np.abs(x), x, -x, degree=2).value == pytest.approx(intercept, rel=1e-9)
 
 
-def test_estimate_path_is_a_naive_cross_fit():
+def test_estimate_path_is_a_naive_cross_fit(monkeypatch):
+    monkeypatch.setattr("madcv_nb._fit.search.RIDGES", (0.0,))
     states = ar(np.random.default_rng(0), (4, 1000, 1)) / np.sqrt(1.9)
     result, expected = mc.estimate_path(AR, lambda x: abs(x[0]), states, degree=2), []
     for own in range(4):

@@ -76,7 +76,8 @@ def tail_index(unseen: Unseen) -> float:
     sizes, counts = unseen.largest_first()
     if len(counts) < 24:
         return np.inf
-    rate = np.cumsum(np.median(sliding_window_view(np.pad(counts, 2, "reflect"), 5), axis=1))
+    usual = np.median(sliding_window_view(np.pad(counts, 2, "reflect"), 5), axis=1)
+    rate = np.cumsum(np.where(counts > SPAN * usual, usual, counts))
     first = min(rate[8], 9 * SPAN * np.quantile(counts, 0.1))  # among the rarest that we saw
     if (span := min(SPAN, (rate[-1] / first / 4) ** 0.5)) < SPAN / 4:
         return np.inf
