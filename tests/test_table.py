@@ -167,6 +167,21 @@ def test_stored_scores_gain_by_neighbours_and_sums_over_groups():
     assert abs(table.loc["z[1]", "50%"]) < 4.5 * table.loc["z[1]", "mcse_50%"] < 0.02
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_even_function_finds_its_coordinate_among_many(seed):
+    """The diagonal of a correlation's Cholesky factor, under an LKJ law of 10."""
+    rng, axes = np.random.default_rng(seed), ("chain", "draw", "k")
+    r, others = 2 * rng.beta(10, 10, size=(4, 1000)) - 1, rng.normal(size=(4, 1000, 16))
+    x, scores = np.dstack([np.arctanh(r), others]), np.dstack([-20 * r, -others])
+    groups = {
+        "posterior": xr.Dataset({"q": (axes[:2], np.sqrt(1 - r * r))}),
+        "sample_stats": xr.Dataset({"unconstrained_draw": (axes, x), "gradient": (axes, scores)}),
+    }
+    row = mc.summary(xr.DataTree.from_dict(groups)).loc["q"]
+    assert abs(row["mean"] - special.beta(10.5, 0.5) / special.beta(10, 0.5)) < 4 * row["mcse_mean"]
+    assert row["variance_reduction"] > 100
+
+
 @pytest.mark.parametrize("draw", [0, 1])
 def test_one_infinite_draw_makes_no_constant(draw):
     x, axes = np.random.default_rng(0).normal(size=(4, 200, 1)), ("chain", "draw", "k")

@@ -138,7 +138,9 @@ class Space:
 
     @cached_property
     def _marks(self) -> Array:
-        return _squashed(self.draws.T)
+        """Each coordinate, and its distance from its mean, which an even quantity follows."""
+        squashed = _squashed(self.draws.T)
+        return np.array([squashed, standardised(np.abs(squashed))])
 
     @cached_property
     def _scales(self) -> tuple[Any, Array]:
@@ -149,7 +151,7 @@ class Space:
     def _near(self, y: Array) -> tuple[LocalFields, bool]:
         """The fields of a quantity's neighbours, and whether it is itself a scale."""
         scales, learnt = self._scales
-        chosen = np.argsort(-np.abs(self._marks @ _squashed(y)))[:NEIGHBOURS]
+        chosen = np.argsort(-((self._marks @ _squashed(y)) ** 2).sum(axis=0))[:NEIGHBOURS]
         pair = np.array([y, self.draws[:, chosen[0]]])
         if chosen[0] in scales and abs(standardised(ranks(pair)).prod(axis=0).mean()) > SAME_RANKS:
             return LocalFields(self.draws[:, scales], learnt, NEIGHBOUR_FIELDS), True
