@@ -74,10 +74,8 @@ def at_breaks(
 ) -> Iterator[tuple[tuple[Knot, ...], bool]]:
     """Products of knots at f's jumps and kinks, each with whether powers should multiply it."""
     assert landscape.moves is not None
-    places, move = (
-        landscape.directions[along],
-        float(np.std(dot(landscape.moves.T.__getitem__, along))),
-    )
+    places = landscape.directions[along]
+    move = float(np.std(dot(landscape.moves.T.__getitem__, along)))
     may_grow = not any(i in landscape.wandering for i, _ in along)
     for place, smoothness in places:
         room = min([2.0, *(abs(place - other) for other, _ in places if other != place)])

@@ -99,16 +99,10 @@ class Prober:
         states, noise = self.states[self.some[:2]], self.noise[self.some[:2]]
         many = self.states[: max(2, PROBED_NUMBERS // len(permutation) ** 2)]
 
-        def after(
-            permutation: Any,
-        ) -> Array:  # one draw picks a jump's event, so we compare mean moves
-            block = problem.move(
-                states[:, permutation], noise if jumps else noise[:, permutation], "A probe"
-            )
-            values = problem.f.map(
-                many[:, permutation]
-            )  # an indicator is the same at most pairs of states
-            return np.append(block["move" if jumps else "end"][:, np.argsort(permutation)], values)
+        def after(moved: Any) -> Array:  # one draw picks a jump's event, so we compare mean moves
+            block = problem.move(states[:, moved], noise if jumps else noise[:, moved], "A probe")
+            values = problem.f.map(many[:, moved])  # at many states, since an indicator hides much
+            return np.append(block["move" if jumps else "end"][:, np.argsort(moved)], values)
 
         with tolerating():
             return np.allclose(after(permutation), after(np.arange(len(permutation))))

@@ -41,10 +41,8 @@ def twin_of(problem: Problem, n: int) -> Twin:
     """For a run of `n` steps in each chain."""
     transition = problem.transition
     if scheme := transition.offers.scheme:
-        return Twin(
-            problem.with_step(scheme.training_multiple * transition.chain.step),
-            scheme.training_multiple,
-        )
+        multiple = scheme.training_multiple
+        return Twin(problem.with_step(multiple * transition.chain.step), multiple)
     if transition.schedule:
         return _at_typical_step(problem, n)
     return Twin(problem.with_chain(transition.for_training()))

@@ -188,6 +188,16 @@ def _with_excursions(
     return replace(tails, plain=tails.unseen(f, sample.mean()))
 
 
+def _after_splitting(
+    problem: Problem, sample: Sample, tails: Tails, effort: Effort, rng: np.random.Generator
+) -> Tails:
+    tails, cloned = _cloned(problem, sample, tails, effort, rng)
+    tails, forced = _forced(problem, sample, tails, effort, rng)
+    if cloned:
+        tails = replace(tails, index=_index(problem, sample, tails, cloned[-1]))
+    return _with_excursions(problem, sample, tails, cloned + forced) if cloned or forced else tails
+
+
 def _with_strip(problem: Problem, sample: Sample, tails: Tails, rng: np.random.Generator) -> Tails:
     """With one walk into the strip to score on, and another among the far rows."""
     both = [strip_of(problem, sample, rng), *filter(None, [tails.far_rows])]
@@ -207,11 +217,6 @@ def split_excursions(
     reach = 2 * importance.level(sample.record).max()
     tails = Tails(wandering, wandering, importance=importance, reach=reach)
     if effort.paths:
-        tails, cloned = _cloned(problem, sample, tails, effort, rng)
-        tails, forced = _forced(problem, sample, tails, effort, rng)
-        if cloned:
-            tails = replace(tails, index=_index(problem, sample, tails, cloned[-1]))
-        if cloned or forced:
-            tails = _with_excursions(problem, sample, tails, cloned + forced)
+        tails = _after_splitting(problem, sample, tails, effort, rng)
     scheme = problem.transition.offers.scheme
     return _with_strip(problem, sample, tails, rng) if scheme and scheme.guarded else tails

@@ -33,8 +33,8 @@ def strip_of(problem: Problem, sample: Sample, rng: np.random.Generator) -> Bloc
     x, rays = states[rng.choice(edge, RAYS)], []
     for _ in RISES:
         drift = or_nan(lambda x: transition.coefficients(x)[0], transition.d, x)
-        rays.append((x, pull(drift)))
-        x = x - drift * RISES[1] / (2 * pull(drift)[:, None] ** 2)
+        rays.append((x, strength := pull(drift)))
+        x = x - drift * RISES[1] / (2 * strength[:, None] ** 2)
 
     points, felt = map(np.array, zip(*rays, strict=True))  # by stride and ray
     uphill = np.logical_and.accumulate(np.diff(felt, axis=0, prepend=0) > 0)
